@@ -1,0 +1,34 @@
+"""Batched quasi-Newton solvers on JAX: Kanamori and Ohara's V-BFGS, V-DFP and their family."""
+
+from jaxvq._drivers.minimize import minimize, minimize_batch
+from jaxvq._line_searches import Exact, Perturbed, Wolfe
+from jaxvq._potentials import Bounded, Custom, NegLog, Power, Saturating, divergence
+from jaxvq._rules import SSBFGS, VBFGS, VDFP, SSBroyden, VBroyden
+from jaxvq._solver.result import Result, Status
+from jaxvq._solver.solver import Solver
+from jaxvq._storages import LimitedMemory
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SSBFGS",
+    "VBFGS",
+    "VDFP",
+    "Bounded",
+    "Custom",
+    "Exact",
+    "LimitedMemory",
+    "NegLog",
+    "Perturbed",
+    "Power",
+    "Result",
+    "SSBroyden",
+    "Saturating",
+    "Solver",
+    "Status",
+    "VBroyden",
+    "Wolfe",
+    "divergence",
+    "minimize",
+    "minimize_batch",
+]

@@ -1,0 +1,1 @@
+"""Drivers: the loops that evaluate an objective for the solver."""

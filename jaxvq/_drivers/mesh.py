@@ -1,0 +1,83 @@
+"""A batch that is sharded over a mesh: each device drains its own lanes, and none communicates."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from jaxvq._drivers.problem import Batch
+from jaxvq._solver.result import Result
+
+
+class Spread(NamedTuple):
+    """One dimension of a batch, spread over some axes of a mesh."""
+
+    mesh: Any
+    names: tuple[str, ...]
+    dimension: int
+
+    @property
+    def devices(self) -> int:
+        return math.prod(self.mesh.shape[name] for name in self.names)
+
+
+def find_spread(batch: Batch) -> Spread | None:
+    """How the batch is sharded, if any of its arrays lies on a mesh of several devices.
+
+    A tracer on automatic axes shows its mesh but not its partition, and then all axes are used.
+    """
+    fallback = None
+    for leaf, axes in zip(jax.tree.leaves(batch.problem), batch.axes, strict=True):
+        traced = isinstance(leaf, jax.core.Tracer)
+        sharding = getattr(jax.typeof(leaf) if traced else leaf, "sharding", None)
+        if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
+            continue
+        if AxisType.Manual in sharding.mesh.axis_types:
+            return None
+        for dimension, names in zip(axes, sharding.spec, strict=False):
+            if names:
+                return Spread(
+                    sharding.mesh, (names,) if isinstance(names, str) else names, dimension
+                )
+        fallback = Spread(
+            sharding.mesh, sharding.mesh.axis_names, batch.shape.index(max(batch.shape))
+        )
+    return fallback
+
+
+def solve_on_mesh(solve: Callable[[Batch], Result], spread: Spread, batch: Batch) -> Result:
+    """`solve` on each device's share. A batch that does not divide repeats its last problem."""
+    mesh, names, dimension = spread
+    size = batch.shape[dimension]
+    share = -(-size // spread.devices)
+    spare = share * spread.devices - size
+    shape = (*batch.shape[:dimension], share, *batch.shape[dimension + 1 :])
+
+    def spec(axes: tuple[int, ...]) -> PartitionSpec:
+        return PartitionSpec(*(names if axis == dimension else None for axis in axes))
+
+    def place(leaf: Any, wanted: PartitionSpec) -> Any:
+        if AxisType.Explicit not in mesh.axis_types:
+            return leaf
+        return jax.sharding.reshard(leaf, NamedSharding(mesh, wanted))
+
+    def pad(leaf: Any, axes: tuple[int, ...]) -> Any:
+        if spare and dimension in axes:
+            last = jnp.minimum(jnp.arange(size + spare), size - 1)
+            leaf = jnp.take(place(leaf, PartitionSpec()), last, axes.index(dimension))
+        return place(leaf, spec(axes))
+
+    def trim(leaf: jax.Array) -> jax.Array:
+        return jax.lax.slice_in_dim(place(leaf, PartitionSpec()), 0, size, axis=dimension)
+
+    results = jax.shard_map(
+        lambda problem: solve(batch._replace(problem=problem, shape=shape)),
+        mesh=mesh,
+        in_specs=(batch.map(lambda _, axes: spec(axes)),),
+        out_specs=spec(tuple(range(len(shape)))),
+        check_vma=False,
+    )(batch.map(pad))
+    return jax.tree.map(trim, results) if spare else results

@@ -1,0 +1,106 @@
+"""An eager batch, shared among host threads: one for each core, or for each accelerator.
+
+Two loops in one XLA CPU program run in turn, so only threads put every core to work. Each thread
+returns to Python several times a second, which lets Ctrl-C and the progress bar through.
+"""
+
+import threading
+import time
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxvq import _tuning
+from jaxvq._drivers.objective import Objective
+from jaxvq._drivers.problem import Batch, Wishes
+from jaxvq._drivers.tile import Drain, Tile, blank, choose_tiling
+from jaxvq._progress import Bar
+from jaxvq._solver.result import Result
+from jaxvq._tuning import Tiling
+
+_SLICE_SECONDS = 0.2
+
+
+def solve_with_workers(objective: Objective, wishes: Wishes, batch: Batch) -> Result:
+    home = _home(batch)
+    devices = _tuning.workers(home, batch.count)
+    capacity = -(-batch.count // len(devices))
+    firsts = range(0, batch.count, capacity)
+    quiet = wishes._replace(progress=False)
+    tiling = choose_tiling(objective, quiet, batch, capacity, home)
+
+    # Compiling here keeps the caller's JAX settings, which are local to its thread, and its errors.
+    placed = {device: jax.device_put(batch, device) for device in devices}
+    programs = {
+        device: _compile(objective, quiet, tiling, capacity, placed[device]) for device in placed
+    }
+    stop = threading.Event()
+
+    def work(device: jax.Device, first: int, bar: Bar) -> Result:
+        begin, run = programs[device]
+        count = min(capacity, batch.count - first)
+        tile, finished, rounds = begin(placed[device]), 0, 1
+        while finished < count and not stop.is_set():
+            began = time.perf_counter()
+            tile = run(placed[device], tile, np.array([first, count, rounds], np.int32))
+            now = int(tile.finished)
+            bar.add(now - finished)
+            finished = now
+            rounds = min(int(rounds * _SLICE_SECONDS / (time.perf_counter() - began)) + 1, 2**20)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], tile.results)
+
+    with Bar(batch.count, wishes.progress) as bar, ThreadPoolExecutor(len(firsts)) as pool:
+        try:
+            jobs = [pool.submit(work, *job, bar) for job in zip(devices, firsts, strict=False)]
+            # A wait without a timeout cannot be interrupted on every platform.
+            while (waited := wait(jobs, _SLICE_SECONDS, FIRST_EXCEPTION)).not_done:
+                for job in waited.done:
+                    job.result()
+        finally:
+            stop.set()
+    results = jax.tree.map(lambda *parts: np.concatenate(parts), *(job.result() for job in jobs))
+    return jax.device_put(batch.unflatten(results), home if _is_committed(batch) else None)
+
+
+def _compile(
+    objective: Objective, wishes: Wishes, tiling: Tiling, capacity: int, batch: Batch
+) -> Any:
+    leaves, treedef = jax.tree.flatten(batch)
+    device = _home(batch)
+    key = (wishes, tiling, capacity, device, treedef, *map(jax.typeof, leaves))
+    if key not in objective.programs:
+
+        def begin(batch: Batch) -> Tile:
+            return blank(Drain(objective, wishes, tiling, batch).empty(capacity))
+
+        def run(batch: Batch, tile: Tile, task: jax.Array) -> Tile:
+            drain, (first, count, rounds) = Drain(objective, wishes, tiling, batch), task
+            return lax.while_loop(
+                lambda carry: (carry[0] < rounds) & (carry[1].finished < count),
+                lambda carry: (carry[0] + 1, drain.round(carry[1], first, count)),
+                (jnp.int32(0), tile),
+            )[1]
+
+        sharding = jax.sharding.SingleDeviceSharding(device)
+        started = jax.jit(begin, out_shardings=sharding).lower(batch)
+        lowered = jax.jit(run, donate_argnums=1).lower(
+            batch, started.out_info, np.zeros(3, np.int32)
+        )
+        objective.programs[key] = started.compile(), lowered.compile()
+    return objective.programs[key]
+
+
+def _is_committed(batch: Batch) -> bool:
+    return any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(batch))
+
+
+def _home(batch: Batch) -> jax.Device:
+    """The device that JAX itself would compute on."""
+    for leaf in jax.tree.leaves(batch):
+        if getattr(leaf, "committed", False):
+            return next(iter(leaf.devices()))
+    return next(iter(jax.device_put(0).devices()))

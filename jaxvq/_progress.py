@@ -1,0 +1,49 @@
+"""A progress bar of one line, which terminals and notebooks both redraw."""
+
+import sys
+import threading
+import time
+from typing import Self
+
+_WIDTH = 24
+_REDRAW_SECONDS = 0.1
+
+
+class Bar:
+    """Counts finished items from any thread, and draws on standard error if `shown`."""
+
+    def __init__(self, total: int, shown: bool = True, unit: str = "lanes") -> None:
+        self._total, self._shown, self._unit = total, shown, unit
+        self._lock = threading.Lock()
+        self._done, self._began, self._drawn = 0, time.monotonic(), 0.0
+
+    def __enter__(self) -> Self:
+        self.add(0)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._shown and self._done < self._total:
+            print(file=sys.stderr)
+
+    def add(self, count: int) -> None:
+        if not self._shown:
+            return
+        with self._lock:
+            now = time.monotonic()
+            if self._done >= self._total:
+                if count == 0:
+                    return
+                # A compiled program that holds this bar is running again.
+                self._done, self._began = 0, now
+            self._done += int(count)
+            if self._done >= self._total or now - self._drawn >= _REDRAW_SECONDS:
+                self._drawn = now
+                self._draw(now - self._began)
+
+    def _draw(self, seconds: float) -> None:
+        rate = self._done / max(seconds, 1e-9)
+        left = f"{(self._total - self._done) / rate:.0f} s" if rate else "?"
+        filled = "#" * (_WIDTH * self._done // self._total)
+        line = f"[{filled:<{_WIDTH}}] {self._done}/{self._total} {self._unit}, {rate:.3g}/s, {left} left"
+        end = "\n" if self._done >= self._total else ""
+        print(f"\r{line:<78}", end=end, file=sys.stderr, flush=True)

@@ -1,0 +1,36 @@
+"""Where a solve may go. This is the unconstrained case; `box` has the other."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxvq._rules import Rule
+from jaxvq._storages import Curvature, Pair, Storage
+
+
+class Everywhere(NamedTuple):
+    def project(self, x: Array) -> Array:
+        """The nearest allowed point."""
+        return x
+
+    def inward(self, x: Array, step: Array) -> Array:
+        """`step`, turned around in the coordinates where the other way has more room."""
+        return step
+
+    def feasible(self, x: Array, direction: Array) -> Array:
+        """The part of `direction` that can be followed from `x`."""
+        return direction
+
+    def advance(
+        self,
+        storage: Storage,
+        curvature: Curvature,
+        rule: Rule,
+        pair: Pair,
+        x: Array,
+        gradient: Array,
+        direction: Array,
+        accepted: Array,
+    ) -> tuple[Curvature, Array]:
+        """`Storage.advance`, for a step that ends at `x`."""
+        return storage.advance(curvature, rule, pair, gradient, direction, accepted)

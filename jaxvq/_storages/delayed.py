@@ -1,0 +1,70 @@
+"""H with its latest updates kept as low-rank factors, for large n."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvq._arrays import matmul, matvec, when
+from jaxvq._formulas import Update
+from jaxvq._storages.dense import Inverse
+
+# Updates between two flushes. This sets the shape of a stored state, so it may never change.
+_CAPACITY = 16
+
+
+class Pending(NamedTuple):
+    """H = scale·matrix + Σₖ weightsₖ·rowsₖ·rowsₖᵀ."""
+
+    matrix: Array
+    scale: Array
+    rows: Array
+    weights: Array
+    filled: Array
+    log_det: Array | None
+
+
+class DelayedInverse(Inverse):
+    """At large n a step is bound by memory traffic, so most steps only read the matrix.
+
+    One matrix product writes many updates at once, and a trip that accepts nothing skips even
+    the read. Both need real branches, so lanes that share a tile use `Inverse` instead.
+    """
+
+    def operator(self, curvature: Pending) -> Callable[[Array], Array]:
+        matrix, scale, rows, weights, *_ = curvature
+        return lambda v: scale * matvec(matrix, v) + matmul(weights * matvec(rows, v), rows)
+
+    def inverse(self, curvature: Pending) -> Array:
+        matrix, scale, rows, weights, *_ = curvature
+        pending = matmul(rows.T, weights[:, None] * rows)
+        return scale * matrix + (pending + pending.T) / 2
+
+    def _wrap(self, matrix: Array, log_det: Array | None) -> Pending:
+        rows = jnp.zeros((3 * _CAPACITY, len(matrix)), matrix.dtype)
+        one, filled = jnp.ones((), matrix.dtype), jnp.zeros((), jnp.int32)
+        return Pending(matrix, one, rows, jnp.zeros_like(rows[:, 0]), filled, log_det)
+
+    def _product(self, curvature: Pending, vector: Array, needed: Array) -> Array:
+        return lax.cond(needed, self.operator(curvature), jnp.zeros_like, vector)
+
+    def _store(self, curvature: Pending, update: Update, learned: Array) -> Pending:
+        # An update that learned nothing writes zeros into a free slot, and leaves it free.
+        rows = jnp.stack([update.old, update.mixed, update.new])
+        weights = jnp.stack(
+            [-update.scale, update.scale * update.weight, jnp.ones_like(update.scale)]
+        )
+        slot = 3 * curvature.filled
+        curvature = curvature._replace(
+            scale=update.scale * curvature.scale,
+            rows=lax.dynamic_update_slice_in_dim(curvature.rows, rows, slot, 0),
+            weights=lax.dynamic_update_slice_in_dim(
+                update.scale * curvature.weights, weights, slot, 0
+            ),
+            filled=jnp.where(learned, curvature.filled + 1, curvature.filled),
+        )
+        return when(curvature.filled == _CAPACITY, self._flush, curvature)
+
+    def _flush(self, curvature: Pending) -> Pending:
+        return self._wrap(self.inverse(curvature), curvature.log_det)

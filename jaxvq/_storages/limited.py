@@ -1,0 +1,110 @@
+"""Limited memory: the latest pairs, each with its τ."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvq import _checks
+from jaxvq._arrays import dot
+from jaxvq._rules import Rule
+from jaxvq._storages.base import Pair, Storage, choose, log_det_of_diagonal
+
+
+class Pairs(NamedTuple):
+    """A ring of pairs scaled to sᵀy = 1. An empty slot has s = y = 0 and τ = 1."""
+
+    s: Array
+    y: Array
+    tau: Array
+    base: Array
+    """The pairs update `base` times the identity."""
+    seen: Array
+    log_det: Array | None
+
+
+class LimitedMemory(Storage):
+    """Keep the last `size` steps instead of a matrix: O(size·n) time and memory.
+
+    Until the memory is full this is the dense update exactly. From then on the directions that no
+    pair covers are scaled by the newest sᵀy/yᵀy, as in L-BFGS. It represents `VBFGS` and `SSBFGS`.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("size",)
+
+    size: int = 10
+
+    def __post_init__(self) -> None:
+        _checks.count("size", self.size, 1)
+
+    def check(self, rule: Rule) -> None:
+        if not rule.bfgs_form:
+            raise ValueError(
+                f"Limited memory cannot represent {type(rule).__name__}. Use VBFGS or SSBFGS "
+                "('vbfgs', 'bfgs', 'ssbfgs'), or a dense storage."
+            )
+
+    def init(self, diagonal: Array, with_log_det: bool) -> Pairs:
+        base = jnp.min(diagonal)
+        return Pairs(
+            s=jnp.zeros((self.size, diagonal.size), diagonal.dtype),
+            y=jnp.zeros((self.size, diagonal.size), diagonal.dtype),
+            tau=jnp.ones(self.size, diagonal.dtype),
+            base=base,
+            seen=jnp.zeros((), jnp.int32),
+            log_det=log_det_of_diagonal(jnp.full_like(diagonal, base), with_log_det),
+        )
+
+    def inverse(self, curvature: Pairs) -> None:
+        return None
+
+    def operator(self, curvature: Pairs) -> Callable[[Array], Array]:
+        s, y, tau, base, seen, _ = curvature
+        oldest_first = (seen + jnp.arange(self.size, dtype=jnp.int32)) % self.size
+
+        def peel(vector: Array, slot: Array) -> tuple[Array, Array]:
+            share = dot(s[slot], vector)
+            return vector - share * y[slot], share
+
+        def restore(vector: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+            slot, share = step
+            return vector / tau[slot] + (share - dot(y[slot], vector) / tau[slot]) * s[slot], None
+
+        def two_loops(vector: Array) -> Array:
+            vector, shares = lax.scan(peel, vector, oldest_first, reverse=True)
+            return lax.scan(restore, base * vector, (oldest_first, shares))[0]
+
+        return two_loops
+
+    def update(self, curvature: Pairs, rule: Rule, pair: Pair) -> Pairs:
+        choice, log_det = choose(rule, pair, 1 / pair.b, curvature.log_det)
+        slot, unit = curvature.seen % self.size, lax.rsqrt(pair.sy)
+
+        def put(ring: Array, entry: Array) -> Array:
+            entry = jnp.where(pair.learn, entry, ring[slot])
+            return lax.dynamic_update_index_in_dim(ring, entry, slot, 0)
+
+        y, tau = unit * pair.y, put(curvature.tau, choice.tau)
+        forgets = pair.learn & (curvature.seen >= self.size)
+        return Pairs(
+            s=put(curvature.s, unit * pair.s),
+            y=put(curvature.y, y),
+            tau=tau,
+            base=jnp.where(forgets, jnp.prod(tau) / dot(y, y), pair.rescale * curvature.base),
+            seen=jnp.where(pair.learn, curvature.seen + 1, curvature.seen),
+            log_det=log_det,
+        )
+
+    def advance(
+        self,
+        curvature: Pairs,
+        rule: Rule,
+        pair: Pair,
+        gradient: Array,
+        direction: Array,
+        accepted: Array,
+    ) -> tuple[Pairs, Array]:
+        # The update stays outside the branch, through which the whole ring would be copied.
+        curvature = self.update(curvature, rule, pair)
+        return curvature, -lax.cond(accepted, self.operator(curvature), jnp.zeros_like, gradient)
