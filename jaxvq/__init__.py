@@ -1,7 +1,10 @@
 """Batched quasi-Newton solvers on JAX: Kanamori and Ohara's V-BFGS, V-DFP and their family."""
 
+from jaxvq import robustness
 from jaxvq._drivers.minimize import minimize, minimize_batch
+from jaxvq._drivers.scipy import scipy_method
 from jaxvq._line_searches import Exact, Perturbed, Wolfe
+from jaxvq._optax.aliases import best_params, quasi_newton, scale_by_quasi_newton, vbfgs, vdfp
 from jaxvq._potentials import Bounded, Custom, NegLog, Power, Saturating, divergence
 from jaxvq._rules import SSBFGS, VBFGS, VDFP, SSBroyden, VBroyden
 from jaxvq._solver.result import Result, Status
@@ -28,7 +31,14 @@ __all__ = [
     "Status",
     "VBroyden",
     "Wolfe",
+    "best_params",
     "divergence",
     "minimize",
     "minimize_batch",
+    "quasi_newton",
+    "robustness",
+    "scale_by_quasi_newton",
+    "scipy_method",
+    "vbfgs",
+    "vdfp",
 ]

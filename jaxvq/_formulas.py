@@ -80,6 +80,11 @@ class Update(NamedTuple):
             factor = _rank_one(factor, self.scale * self.weight, self.mixed)
         return _rank_one(factor, -self.scale, self.old)
 
+    def squares(self) -> tuple[Array, Array]:
+        """(weights, rows), with M₊ = scale·M + Σₖ weightsₖ·rowsₖ·rowsₖᵀ."""
+        weights = [-self.scale, self.scale * self.weight, jnp.ones_like(self.scale)]
+        return jnp.stack(weights), jnp.stack([self.old, self.mixed, self.new])
+
     def only_if(self, condition: Array, rescale: Scalar) -> "Update":
         """This update if `condition`, else a multiplication by `rescale`."""
         weight = (

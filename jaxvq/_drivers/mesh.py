@@ -31,12 +31,8 @@ def find_spread(batch: Batch) -> Spread | None:
     """
     fallback = None
     for leaf, axes in zip(jax.tree.leaves(batch.problem), batch.axes, strict=True):
-        traced = isinstance(leaf, jax.core.Tracer)
-        sharding = getattr(jax.typeof(leaf) if traced else leaf, "sharding", None)
-        if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
+        if (sharding := mesh_sharding(leaf)) is None:
             continue
-        if AxisType.Manual in sharding.mesh.axis_types:
-            return None
         for dimension, names in zip(axes, sharding.spec, strict=False):
             if names:
                 return Spread(
@@ -59,19 +55,14 @@ def solve_on_mesh(solve: Callable[[Batch], Result], spread: Spread, batch: Batch
     def spec(axes: tuple[int, ...]) -> PartitionSpec:
         return PartitionSpec(*(names if axis == dimension else None for axis in axes))
 
-    def place(leaf: Any, wanted: PartitionSpec) -> Any:
-        if AxisType.Explicit not in mesh.axis_types:
-            return leaf
-        return jax.sharding.reshard(leaf, NamedSharding(mesh, wanted))
-
     def pad(leaf: Any, axes: tuple[int, ...]) -> Any:
         if spare and dimension in axes:
             last = jnp.minimum(jnp.arange(size + spare), size - 1)
-            leaf = jnp.take(place(leaf, PartitionSpec()), last, axes.index(dimension))
-        return place(leaf, spec(axes))
+            leaf = jnp.take(place(leaf, mesh, PartitionSpec()), last, axes.index(dimension))
+        return place(leaf, mesh, spec(axes))
 
     def trim(leaf: jax.Array) -> jax.Array:
-        return jax.lax.slice_in_dim(place(leaf, PartitionSpec()), 0, size, axis=dimension)
+        return jax.lax.slice_in_dim(place(leaf, mesh, PartitionSpec()), 0, size, axis=dimension)
 
     results = jax.shard_map(
         lambda problem: solve(batch._replace(problem=problem, shape=shape)),
@@ -81,3 +72,19 @@ def solve_on_mesh(solve: Callable[[Batch], Result], spread: Spread, batch: Batch
         check_vma=False,
     )(batch.map(pad))
     return jax.tree.map(trim, results) if spare else results
+
+
+def mesh_sharding(leaf: Any) -> NamedSharding | None:
+    """The leaf's sharding, if it spans several devices that are not inside a `shard_map` already."""
+    traced = isinstance(leaf, jax.core.Tracer)
+    sharding = getattr(jax.typeof(leaf) if traced else leaf, "sharding", None)
+    if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
+        return None
+    return None if AxisType.Manual in sharding.mesh.axis_types else sharding
+
+
+def place(leaf: Any, mesh: Any, spec: PartitionSpec) -> Any:
+    """On explicit axes JAX must be told where an array goes. On automatic ones it decides."""
+    if AxisType.Explicit not in mesh.axis_types:
+        return leaf
+    return jax.sharding.reshard(leaf, NamedSharding(mesh, spec))

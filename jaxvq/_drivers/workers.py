@@ -27,14 +27,14 @@ _SLICE_SECONDS = 0.2
 
 def solve_with_workers(objective: Objective, wishes: Wishes, batch: Batch) -> Result:
     home = _home(batch)
-    devices = _tuning.workers(home, batch.count)
+    devices = _tuning.workers(home, _is_committed(batch))
     capacity = -(-batch.count // len(devices))
     firsts = range(0, batch.count, capacity)
     quiet = wishes._replace(progress=False)
     tiling = choose_tiling(objective, quiet, batch, capacity, home)
 
     # Compiling here keeps the caller's JAX settings, which are local to its thread, and its errors.
-    placed = {device: jax.device_put(batch, device) for device in devices}
+    placed = {device: jax.device_put(batch, device) for device in devices[: len(firsts)]}
     programs = {
         device: _compile(objective, quiet, tiling, capacity, placed[device]) for device in placed
     }

@@ -77,5 +77,5 @@ def _minimiser(slope0: Array, slope1: Array, chord: Array) -> Array:
     # Up a wall steeper than any cubic, the cubic stays near 1/3 and the parabola goes to 0.
     parabola = 0.5 / (1 + chord)
     return jnp.where(
-        (chord > 0) & ~(cubic < parabola), jnp.sqrt(jnp.fmin(cubic, 1) * parabola), cubic
+        (chord > 0) & ~(cubic < parabola), jnp.fmin(cubic, 1) ** (1 - P["mix"]) * parabola ** P["mix"], cubic
     )

@@ -8,7 +8,6 @@ from jaxvq._arrays import Scalar
 from jaxvq._checks import Flag, number, require
 from jaxvq._line_searches.base import LineSearch, Trial, Verdict
 from jaxvq._line_searches.bracket import Bracket
-from jaxvq._tuning import P
 
 # A bracket this narrow has closed on a wall of NaN or a jump, where no step meets both conditions.
 _CLOSED = 1e-3
@@ -41,10 +40,7 @@ class Wolfe(LineSearch):
         finite = jnp.isfinite(rise) & jnp.isfinite(slope)
         decreased = finite & (slope0 < 0) & (rise <= self.c1 * step * slope0)
         steep = slope < self.c2 * slope0
-        ok = ~steep
-        if P["strong"]:
-            ok &= slope <= -P["strong"] * slope0
-        accept = decreased & (ok | memory.is_narrow(_CLOSED))
+        accept = decreased & (~steep | memory.is_narrow(_CLOSED))
         return memory.narrow(trial, accept, short=decreased & steep)
 
 

@@ -14,6 +14,7 @@ from jaxvq._solver.layout import Layout
 from jaxvq._solver.region import Everywhere
 from jaxvq._solver.result import Result, Status
 from jaxvq._storages import Curvature, Storage
+from jaxvq._tuning import P
 
 # A lane's phase is a `Status` once it has ended, and before that one of these.
 SEARCHING = -1
@@ -38,6 +39,10 @@ class Machine(NamedTuple):
     norm: float
     maxiter: Array
     maxfev: Array
+
+    def identity(self) -> Curvature:
+        one = jnp.ones((), self.layout.dtype)
+        return self.storage.init(self.layout.size, one, self.rule.uses_log_det)
 
 
 class Progress(NamedTuple):
@@ -108,12 +113,15 @@ def start(machine: Machine, x: Array, box: Box | None, hess_inv0: Any, valid: Fl
     zero, inf, count = (jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype), jnp.int32(0))
     x = x if box is None else box.project(x)
     storage, with_log_det = machine.storage, machine.rule.uses_log_det
-    if jnp.ndim(hess_inv0 if hess_inv0 is not None else 1) == 2:
+    unscaled = hess_inv0 is None and machine.line_search.scale_free
+    if unscaled:
+        curvature = storage.init(x.size, _first_shape(x), with_log_det)
+    elif hess_inv0 is not None and hess_inv0.ndim == 2:
         inverse = jnp.asarray(hess_inv0, x.dtype)
         curvature = storage.init_from_matrix((inverse + inverse.T) / 2, with_log_det)
     else:
         scale = jnp.asarray(1 if hess_inv0 is None else hess_inv0, x.dtype)
-        curvature = storage.init(jnp.full_like(x, scale), with_log_det)
+        curvature = storage.init(x.size, jnp.full_like(x, scale), with_log_det)
     length = jnp.where(valid & jnp.all(jnp.isfinite(x)), max_norm(x), jnp.nan)
     return Lane(
         x=x,
@@ -129,12 +137,22 @@ def start(machine: Machine, x: Array, box: Box | None, hess_inv0: Any, valid: Fl
         nfev=count,
         first_fun=inf,
         length=jnp.where(length == 0, 1, length),
-        unscaled=jnp.bool_(hess_inv0 is None and machine.line_search.scale_free),
+        unscaled=jnp.bool_(unscaled),
         best=Progress(inf, inf),
         idle=count,
         review=Review(jnp.zeros_like(x), jnp.zeros_like(x), zero, Progress(inf, inf), count),
         box=box,
     )
+
+
+def _first_shape(x: Array) -> Array:
+    """H₀'s diagonal, up to a factor. A variable that starts far below the others moves less.
+
+    Such a start is the only sign of a variable's units, and a first step of the common length
+    would throw a rate of 1e-4 onto a plateau. The damping is mild, as the sign may mislead.
+    """
+    share = P["c"] * (jnp.abs(x) / max_norm(x))
+    return jnp.where(share > 0, jnp.clip(share, 1e-3, 1), 1)
 
 
 def ask(machine: Machine, lane: Lane) -> Array:

@@ -62,7 +62,7 @@ def review(machine: Machine, lane: Lane, point: Array, value: Array, gradient: A
     offset = record.reach * _pattern(following, point)
     offset *= jnp.where(following == _LAST_PROBE, eps ** (1 / 6), 1)
     offset = jnp.where(phase <= PROBING, lane.region.inward(lane.x, offset), 0)
-    fresh = machine.storage.init(_fill_gaps(softness), machine.rule.uses_log_det)
+    fresh = machine.storage.init(point.size, _fill_gaps(softness), machine.rule.uses_log_det)
     restart = last & (phase == ANCHORING) & (record.strikes == _RESTART_STRIKE)
     return lane._replace(
         curvature=select(restart, fresh, lane.curvature),

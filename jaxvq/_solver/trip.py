@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvq._arrays import dot, first_that_holds, norm, select
+from jaxvq._arrays import dot, first_that_holds, max_norm, norm, select
 from jaxvq._line_searches import Trial
 from jaxvq._solver.lane import ANCHORING, IDLE, SEARCHING, STUCK, Lane, Machine, Progress
 from jaxvq._solver.result import Status
@@ -47,7 +47,7 @@ def trip(
         # sᵀBs = (gᵀs)²/gᵀHg when s lies along the direction, and is at least that otherwise.
         b=(before / sy) * (before / -lane.slope),
         learn=stepped & (sy > -4 * eps * before),
-        rescale=jnp.where(anchoring & lane.unscaled, _first_scale(lane, descent, grad_norm), 1),
+        rescale=jnp.where(anchoring & lane.unscaled, _first_scale(lane, max_norm(descent)), 1),
     )
     curvature, direction = lane.region.advance(
         machine.storage,
@@ -105,20 +105,8 @@ def value_eps(machine: Machine, value: Array) -> float:
     return max(float(jnp.finfo(value.dtype).eps), float(jnp.finfo(machine.layout.dtype).eps))
 
 
-def _first_scale(lane: Lane, descent: Array, grad_norm: Array) -> Array:
-    """The multiple of the identity that H starts as, which suits any scale of f and of x."""
-    if P["mode"] == 0:
-        length = lane.length
-    elif P["mode"] == 1:
-        length = dot(jnp.abs(lane.x), jnp.abs(descent) / grad_norm) / jnp.sum(
-            jnp.abs(descent) / grad_norm
-        )
-        length = jnp.where(length == 0, lane.length, length)
-    else:
-        length = jnp.minimum(lane.length, 1)
-    scale = P["K"] * P["first"] * length / grad_norm
-    return jnp.where(
-        grad_norm > 0,
-        jnp.clip(scale, jnp.finfo(scale.dtype).tiny * 16, jnp.finfo(scale.dtype).max / 16),
-        1,
-    )
+def _first_scale(lane: Lane, grad_norm: Array) -> Array:
+    """The factor on H₀ that suits any scale of f and of x: a full step is about as long as x."""
+    info = jnp.finfo(grad_norm.dtype)
+    scale = jnp.clip(P["K"] * P["first"] * lane.length / grad_norm, info.tiny / info.eps**0.5, info.max / 16)
+    return jnp.where(grad_norm > 0, scale, 1)

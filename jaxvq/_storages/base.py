@@ -33,8 +33,8 @@ class Storage(Node):
     def check(self, rule: Rule) -> None:
         """Refuse a rule that this storage cannot represent."""
 
-    def init(self, diagonal: Array, with_log_det: bool) -> Curvature:
-        """The curvature whose H is diag(`diagonal`)."""
+    def init(self, n: int, diagonal: Array, with_log_det: bool) -> Curvature:
+        """The curvature whose H is diagonal. `diagonal` has the shape (n,) or ()."""
         raise NotImplementedError
 
     def init_from_matrix(self, inverse: Array, with_log_det: bool) -> Curvature:
@@ -86,6 +86,6 @@ def choose(rule: Rule, pair: Pair, h: Array, log_det: Array | None) -> tuple[Cho
     return choice, log_det + change
 
 
-def log_det_of_diagonal(diagonal: Array, wanted: bool) -> Array | None:
+def log_det_of_diagonal(n: int, diagonal: Array, wanted: bool) -> Array | None:
     """log det B, where H = diag(`diagonal`)."""
-    return -jnp.sum(jnp.log(diagonal)) if wanted else None
+    return -n * jnp.mean(jnp.log(diagonal)) if wanted else None

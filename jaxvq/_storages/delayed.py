@@ -51,10 +51,7 @@ class DelayedInverse(Inverse):
 
     def _store(self, curvature: Pending, update: Update, learned: Array) -> Pending:
         # An update that learned nothing writes zeros into a free slot, and leaves it free.
-        rows = jnp.stack([update.old, update.mixed, update.new])
-        weights = jnp.stack(
-            [-update.scale, update.scale * update.weight, jnp.ones_like(update.scale)]
-        )
+        weights, rows = update.squares()
         slot = 3 * curvature.filled
         curvature = curvature._replace(
             scale=update.scale * curvature.scale,

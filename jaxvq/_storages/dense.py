@@ -23,8 +23,8 @@ class Dense(NamedTuple):
 class Inverse(Storage):
     """Keeps H. A step takes one product with H and one pass to update it."""
 
-    def init(self, diagonal: Array, with_log_det: bool) -> Curvature:
-        return self._wrap(_diagonal_matrix(diagonal), log_det_of_diagonal(diagonal, with_log_det))
+    def init(self, n: int, diagonal: Array, with_log_det: bool) -> Curvature:
+        return self._wrap(_diagonal_matrix(n, diagonal), log_det_of_diagonal(n, diagonal, with_log_det))
 
     def init_from_matrix(self, inverse: Array, with_log_det: bool) -> Curvature:
         return self._wrap(inverse, _log_det_of_inverse(inverse, with_log_det))
@@ -75,8 +75,8 @@ class Inverse(Storage):
 class Hessian(Storage):
     """Keeps B, and factorises it for each direction: O(n³) a step."""
 
-    def init(self, diagonal: Array, with_log_det: bool) -> Dense:
-        return Dense(_diagonal_matrix(1 / diagonal), log_det_of_diagonal(diagonal, with_log_det))
+    def init(self, n: int, diagonal: Array, with_log_det: bool) -> Dense:
+        return Dense(_diagonal_matrix(n, 1 / diagonal), log_det_of_diagonal(n, diagonal, with_log_det))
 
     def init_from_matrix(self, inverse: Array, with_log_det: bool) -> Dense:
         hessian = _invert(jnp.linalg.cholesky(inverse))
@@ -109,8 +109,8 @@ class Hessian(Storage):
 class Cholesky(Hessian):
     """Keeps L with B = LLᵀ, by rank-one updates: the paper's algorithm, O(n²) a step."""
 
-    def init(self, diagonal: Array, with_log_det: bool) -> Dense:
-        return Dense(_diagonal_matrix(diagonal**-0.5), log_det_of_diagonal(diagonal, with_log_det))
+    def init(self, n: int, diagonal: Array, with_log_det: bool) -> Dense:
+        return Dense(_diagonal_matrix(n, diagonal**-0.5), log_det_of_diagonal(n, diagonal, with_log_det))
 
     def init_from_matrix(self, inverse: Array, with_log_det: bool) -> Dense:
         hessian, log_det = super().init_from_matrix(inverse, with_log_det)
@@ -126,8 +126,8 @@ class Cholesky(Hessian):
         return update.apply_to_factor(matrix)
 
 
-def _diagonal_matrix(diagonal: Array) -> Array:
-    return jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[None, :], 0)
+def _diagonal_matrix(n: int, diagonal: Array) -> Array:
+    return jnp.where(jnp.eye(n, dtype=bool), diagonal.reshape(1, -1), 0)
 
 
 def _invert(factor: Array) -> Array:

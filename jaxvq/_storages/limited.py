@@ -19,7 +19,7 @@ class Pairs(NamedTuple):
     y: Array
     tau: Array
     base: Array
-    """The pairs update `base` times the identity."""
+    """The diagonal of the H that the pairs update: a vector, or one number for all."""
     seen: Array
     log_det: Array | None
 
@@ -45,15 +45,14 @@ class LimitedMemory(Storage):
                 "('vbfgs', 'bfgs', 'ssbfgs'), or a dense storage."
             )
 
-    def init(self, diagonal: Array, with_log_det: bool) -> Pairs:
-        base = jnp.min(diagonal)
+    def init(self, n: int, diagonal: Array, with_log_det: bool) -> Pairs:
         return Pairs(
-            s=jnp.zeros((self.size, diagonal.size), diagonal.dtype),
-            y=jnp.zeros((self.size, diagonal.size), diagonal.dtype),
+            s=jnp.zeros((self.size, n), diagonal.dtype),
+            y=jnp.zeros((self.size, n), diagonal.dtype),
             tau=jnp.ones(self.size, diagonal.dtype),
-            base=base,
+            base=diagonal,
             seen=jnp.zeros((), jnp.int32),
-            log_det=log_det_of_diagonal(jnp.full_like(diagonal, base), with_log_det),
+            log_det=log_det_of_diagonal(n, diagonal, with_log_det),
         )
 
     def inverse(self, curvature: Pairs) -> None:

@@ -1,0 +1,49 @@
+"""With no command: relax random 13-atom Lennard-Jones clusters, all at once."""
+
+import argparse
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvq._cli.flags import natural, positive
+from jaxvq._drivers.minimize import minimize_batch
+
+ATOMS, KNOWN_MINIMUM = 13, -44.326801
+
+
+def energy(positions: Array) -> Array:
+    """The sum over pairs of 4(r⁻¹² − r⁻⁶), for positions of shape (atoms, 3)."""
+    first, second = np.triu_indices(len(positions), 1)
+    inverse_sixth = jnp.sum((positions[first] - positions[second]) ** 2, axis=1) ** -3
+    return 4 * jnp.sum(inverse_sixth * (inverse_sixth - 1))
+
+
+def random_clusters(seed: int, count: int) -> np.ndarray:
+    """Atoms uniform in a cube that gives about the density of a liquid."""
+    return np.random.default_rng(seed).uniform(-1.2, 1.2, (count, ATOMS, 3))
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--clusters", type=positive, default=1024, help="how many (1024)")
+    parser.add_argument("--seed", type=natural, default=0, help="random seed (0)")
+    parser.add_argument("--float32", action="store_true", help="work in single precision")
+
+
+def run(flags: argparse.Namespace) -> None:
+    starts = jnp.asarray(random_clusters(flags.seed, flags.clusters))
+    seconds = []
+    for _ in range(2):
+        began = time.perf_counter()
+        result = jax.block_until_ready(minimize_batch(energy, starts))
+        seconds.append(time.perf_counter() - began)
+    lowest = float(np.nanmin(result.fun))
+    found = int(np.sum(np.asarray(result.fun) < KNOWN_MINIMUM + 1e-3))
+    print(f"Relaxing {flags.clusters} Lennard-Jones clusters of {ATOMS} atoms in {starts.dtype}")
+    print(f"device: {jax.devices()[0].device_kind}")
+    print(f"compile time: {max(seconds[0] - seconds[1], 0):.1f} s")
+    print(f"solves a second: {flags.clusters / seconds[1]:.0f}")
+    print(result)
+    print(f"lowest energy: {lowest:.6f} (known minimum {KNOWN_MINIMUM}, reached by {found})")

@@ -1,0 +1,72 @@
+"""A table of rows, on the screen, in a CSV file and as a plot."""
+
+import argparse
+import csv
+import importlib.util
+import itertools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+Row = dict[str, Any]
+
+
+def add_output_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="also write the table here")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw it here (png, svg, pdf)")
+
+
+def check_outputs(flags: argparse.Namespace) -> None:
+    """Fail before the work starts, and leave any existing file as it is."""
+    if flags.plot is not None:
+        if importlib.util.find_spec("matplotlib") is None:
+            raise ValueError("--plot needs matplotlib. Install the `plot` extra: pip install '.[plot]'")
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        if flags.plot.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+            raise ValueError(f"--plot needs a name that ends in .png, .svg or .pdf, but got {flags.plot}")
+        if flags.plot == flags.csv:
+            raise ValueError(f"--csv and --plot both name {flags.csv}")
+    for path in filter(None, (flags.csv, flags.plot)):
+        existed = path.exists()
+        try:
+            path.open("a").close()
+        except OSError as error:
+            raise ValueError(f"cannot write {path}: {error.strerror}") from None
+        if not existed:
+            path.unlink()
+
+
+def publish(flags: argparse.Namespace, rows: list[Row], draw: Callable[[Any, list[Row]], None]) -> None:
+    cells = [list(rows[0]), *([_text(value) for value in row.values()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for line in cells:
+        print("  ".join(map(str.rjust, line, widths)))
+    if flags.csv is not None:
+        with flags.csv.open("w", newline="", encoding="utf-8") as file:
+            writer = csv.DictWriter(file, list(rows[0]))
+            writer.writeheader()
+            writer.writerows(rows)
+    if flags.plot is not None:
+        from matplotlib.figure import Figure
+
+        figure = Figure(layout="constrained")
+        draw(figure, rows)
+        figure.savefig(flags.plot, dpi=90)
+
+
+def groups(rows: list[Row], *columns: str) -> Iterator[tuple[Any, list[Row]]]:
+    """The rows with each value of `columns`, in order of first appearance."""
+    keys = [tuple(row[name] for name in columns) for row in rows]
+    for key in dict.fromkeys(keys):
+        yield key, list(itertools.compress(rows, (other == key for other in keys)))
+
+
+def column(rows: list[Row], name: str) -> list[float]:
+    return [float("nan") if row[name] is None else row[name] for row in rows]
+
+
+def _text(value: Any) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,157 @@
+"""The public optax functions."""
+
+from typing import Any
+
+import jax
+import optax
+
+from jaxvq import _checks
+from jaxvq._arrays import PyTree
+from jaxvq._line_searches import DEFAULT_SEARCH, LineSearch
+from jaxvq._optax.damped import ScaleByQuasiNewtonState, damped_direction, never_cached
+from jaxvq._optax.searching import QuasiNewtonState, with_line_search
+from jaxvq._potentials import Potential
+from jaxvq._rules import DEFAULT_POTENTIAL, VBFGS, VDFP, Rule
+from jaxvq._solver.solver import MAX_DENSE_BYTES, Solver
+from jaxvq._storages import LimitedMemory
+
+
+def quasi_newton(
+    method: str | Rule,
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    *,
+    memory_size: int | None = None,
+    line_search: LineSearch = DEFAULT_SEARCH,
+    max_dense_bytes: float | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """A quasi-Newton optimiser with any rule, for an ordinary optax loop.
+
+    | the loop calls | what happens |
+    |---|---|
+    | `update(grads, state, params)` | One trial of a line search that runs across calls. |
+    | `update(..., value=v)` | The same, with the value too. |
+    | `update(..., value=v, grad=g, value_fn=f)` | A whole line search inside the call. |
+    | any of them, with a `learning_rate` | No search, and updates damped against noise. |
+
+    In the first two, `params` may be a trial point: take `best_params(state)` at the end.
+
+    >>> import jax, jax.numpy as jnp, jaxvq, optax
+    >>> optimiser, params = jaxvq.quasi_newton("ssbroyden"), jnp.zeros(2)
+    >>> state = optimiser.init(params)
+    >>> for _ in range(10):
+    ...     updates, state = optimiser.update(2 * (params - 3), state, params)
+    ...     params = optax.apply_updates(params, updates)
+    >>> jaxvq.best_params(state).round(3).tolist()
+    [3.0, 3.0]
+
+    Args:
+        method: A rule or its name, as for `Solver`.
+        learning_rate: A number or a schedule, which replaces the line search. 1 is a full step.
+        memory_size: Keep this many steps instead of an n × n matrix.
+        line_search: As for `Solver`.
+        max_dense_bytes: `init` refuses a dense matrix larger than this, by default 2 GiB.
+    """
+    solver = _solver(method, memory_size, max_dense_bytes, line_search)
+    if learning_rate is None:
+        return with_line_search(solver)
+    if not callable(learning_rate):
+        rate = _checks.number("learning_rate", learning_rate)
+        _checks.require(rate >= 0, "`learning_rate` must not be negative, but got {}.", rate)
+    return optax.chain(damped_direction(solver), _descend(learning_rate), never_cached())
+
+
+def vbfgs(
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    *,
+    potential: Potential = DEFAULT_POTENTIAL,
+    memory_size: int | None = None,
+    line_search: LineSearch = DEFAULT_SEARCH,
+    max_dense_bytes: float | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`quasi_newton` with the rule `VBFGS(potential)`."""
+    return quasi_newton(
+        VBFGS(potential),
+        learning_rate,
+        memory_size=memory_size,
+        line_search=line_search,
+        max_dense_bytes=max_dense_bytes,
+    )
+
+
+def vdfp(
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    *,
+    potential: Potential = DEFAULT_POTENTIAL,
+    memory_size: int | None = None,
+    line_search: LineSearch = DEFAULT_SEARCH,
+    max_dense_bytes: float | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`quasi_newton` with the rule `VDFP(potential)`, which limited memory cannot represent."""
+    return quasi_newton(
+        VDFP(potential),
+        learning_rate,
+        memory_size=memory_size,
+        line_search=line_search,
+        max_dense_bytes=max_dense_bytes,
+    )
+
+
+def scale_by_quasi_newton(
+    method: str | Rule,
+    *,
+    memory_size: int | None = None,
+    max_dense_bytes: float | None = None,
+) -> optax.GradientTransformation:
+    """Turn gradients g into Hg, as `optax.scale_by_lbfgs` does. Chain a negative scale after it.
+
+    The arguments are those of `quasi_newton`. H is learned from the `params` handed in, by damped
+    updates that keep it positive definite whatever the steps were.
+    """
+    return damped_direction(_solver(method, memory_size, max_dense_bytes, DEFAULT_SEARCH))
+
+
+def best_params(opt_state: PyTree) -> PyTree:
+    """The last accepted parameters in a state, which may be nested in chains and wrappers.
+
+    Leaves that the optimiser does not train are None, or `optax.MaskedNode` under a mask. The
+    parts that several optimisers train under `optax.multi_transform` are put together.
+    """
+
+    def is_ours(node: Any) -> bool:
+        return isinstance(node, QuasiNewtonState | ScaleByQuasiNewtonState)
+
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    found = [node.best for node in jax.tree.leaves(opt_state, is_leaf=is_ours) if is_ours(node)]
+    if not found:
+        raise ValueError(f"`opt_state` holds no jaxvq state: it is a {type(opt_state).__name__}.")
+    best = found[0]
+    for part in found[1:]:
+        best = jax.tree.map(lambda a, b: b if is_masked(a) else a, best, part, is_leaf=is_masked)
+    return best
+
+
+def _solver(method: str | Rule, memory_size: Any, max_bytes: Any, search: LineSearch) -> Solver:
+    if any(isinstance(size, jax.Array) for size in (memory_size, max_bytes)):
+        raise TypeError(
+            "`memory_size` and `max_dense_bytes` must be plain numbers. With "
+            "`optax.inject_hyperparams`, name them in `static_args`."
+        )
+    # The default is None because `inject_hyperparams` would make an array of a number.
+    max_bytes = MAX_DENSE_BYTES if max_bytes is None else max_bytes
+    storage: Any = "inverse"
+    if memory_size is not None:
+        storage = LimitedMemory(_checks.count("memory_size", memory_size, 1))
+    return Solver(method, storage, search, gtol=0.0, maxiter=float("inf"), max_dense_bytes=max_bytes)
+
+
+def _descend(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
+    """`optax.scale_by_learning_rate`, which would promote leaves to the dtype of an array rate."""
+    if callable(learning_rate):
+        return optax.scale_by_learning_rate(learning_rate)
+
+    def scale(updates: PyTree, params: PyTree) -> PyTree:
+        return jax.tree.map(lambda u: -jax.numpy.asarray(learning_rate).astype(u.dtype) * u, updates)
+
+    return optax.stateless(scale)

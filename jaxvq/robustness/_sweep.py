@@ -1,0 +1,114 @@
+"""Influence norms over the paper's random setups."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxvq import _checks, _tuning
+from jaxvq._arrays import dot, norm
+from jaxvq._drivers.mesh import mesh_sharding, place
+from jaxvq._line_searches.perturbed import as_key
+from jaxvq._rules import Rule, as_rule
+from jaxvq.robustness._diagonal import influence_norm
+
+SETUPS = ("unit-det", "diagonal", "spike")
+
+
+def influence_sweep(
+    key: Array, rule: str | Rule, *, n: int, setup: str, draws: int, inverse: bool = False
+) -> Array:
+    """Frobenius norms of the paper's approximate influence function, for random pairs.
+
+    Each draw takes s ~ N(0, 10·I) and the difference quotient at ε ~ U[−0.2, 0.2]. No n × n matrix
+    is formed, and memory does not grow with `draws` beyond the result.
+
+    Args:
+        key: A JAX random key. Draw i depends on it and on i alone. If the key lies on a mesh, the
+            draws are shared among its devices.
+        rule: A rule or its name.
+        n: The number of variables.
+        setup: `"diagonal"` is the matrix diag(1, …, n) with y ~ N(0, 10·I) and ȳ ~ N(0, I).
+            `"unit-det"` scales that matrix to determinant 1. `"spike"` is I + n³ppᵀ with y = s
+            and ȳ = p, a unit vector orthogonal to s.
+        draws: How many norms to compute.
+        inverse: Whether the matrix, and the update, is H instead of B.
+
+    Returns:
+        An array of shape (draws,).
+    """
+    key, rule = as_key(key), as_rule(rule, "rule")
+    if setup not in SETUPS:
+        raise ValueError(f"Unknown `setup` {setup!r}. Use one of {', '.join(map(repr, SETUPS))}.")
+    n, draws = _checks.count("n", n, 2 if setup == "spike" else 1), _checks.count("draws", draws, 0)
+    valid = rule.check(n)
+    return jnp.where(valid, _sweep(key, rule, n, setup, bool(inverse), draws, _mesh(key)), jnp.nan)
+
+
+def draw_pair(key: Array, n: int, setup: str) -> tuple[Array, Array, Array, Array, Array]:
+    """(the matrix's eigenvalues, s, y, ȳ, ε) in the matrix's eigenbasis."""
+
+    def normal(index: Array | int) -> Array:
+        return jax.random.normal(jax.random.fold_in(key, index), (n,))
+
+    def epsilon(index: Array | int) -> Array:
+        return jax.random.uniform(jax.random.fold_in(key, index), (), minval=-0.2, maxval=0.2)
+
+    s = math.sqrt(10) * normal(0)
+    if setup == "spike":
+        p, s = jnp.zeros_like(s).at[0].set(1), jnp.zeros_like(s).at[1].set(norm(s, 2))
+        return 1 + float(n) ** 3 * p, s, s, p, epsilon(1)
+
+    y = math.sqrt(10) * normal(1)
+    y = jnp.where(dot(s, y) > 0, y, -y)
+    # ȳ matters to sᵀ(y + εȳ) > 0 only through its part along s, so only that part is drawn again.
+    size = norm(s, 2)
+
+    def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        index = carry[0] + 2
+        return index, jax.random.normal(jax.random.fold_in(key, index)), epsilon(index + 1)
+
+    def refused(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[2] == 0) | (dot(s, y) + carry[2] * carry[1] * size <= 0)
+
+    _, along, eps = lax.while_loop(refused, again, (jnp.int32(1), jnp.zeros_like(size), jnp.zeros_like(size)))
+    y_bar = normal(2)
+    y_bar += (along - dot(s, y_bar) / size) * (s / size)
+    diagonal = jnp.arange(1, n + 1, dtype=s.dtype)
+    return diagonal / math.exp(math.lgamma(n + 1) / n) if setup == "unit-det" else diagonal, s, y, y_bar, eps
+
+
+def _mesh(key: Array) -> Any:
+    if (sharding := mesh_sharding(key)) is not None:
+        return sharding.mesh
+    if not _checks.is_known(key) or key.committed:
+        return None
+    devices = _tuning.accelerators(next(iter(key.devices())))
+    return Mesh(devices, ("draws",)) if len(devices) > 1 else None
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
+def _sweep(key: Array, rule: Rule, n: int, setup: str, inverse: bool, draws: int, mesh: Mesh | None) -> Array:
+    def run(key: Array, rule: Rule, first: Array | int, count: int) -> Array:
+        def one(index: Array) -> Array:
+            return influence_norm(rule, inverse, *draw_pair(jax.random.fold_in(key, index), n, setup))
+
+        width = max(1, min(count, _tuning.sweep_width(n)))
+        indices = first + jnp.arange(-(-count // width) * width).reshape(-1, width)
+        return lax.map(jax.vmap(one), indices).reshape(-1)[:count]
+
+    if mesh is None:
+        return run(key, rule, 0, draws)
+    share = -(-draws // mesh.size)
+    norms = jax.shard_map(
+        lambda key, rule: run(key, rule, share * lax.axis_index(mesh.axis_names), share),
+        mesh=mesh,
+        in_specs=PartitionSpec(),
+        out_specs=PartitionSpec(mesh.axis_names),
+        check_vma=False,
+    )(key, rule)
+    return norms if len(norms) == draws else place(norms, mesh, PartitionSpec())[:draws]
