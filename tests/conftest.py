@@ -1,0 +1,30 @@
+"""The suite runs in float64, on four virtual devices, and under JAX's strictest promotion rules."""
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def standard_promotion():
+    """For tests whose objectives, or other libraries, rely on JAX's default rules."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.fixture
+def x64_off():
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def forget_programs():
+    """Thousands of live compiled programs would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,63 @@
+import csv
+import importlib.util
+
+import pytest
+
+from jaxvq._cli import main
+from tests.support import python
+
+
+def test_the_main_job_finds_the_known_minimum():
+    run = python("-m", "jaxvq")
+    assert run.returncode == 0, run.stderr
+    for words in "device: ", "compile time", "solves a second", "CONVERGED", "lowest energy: -44.326801":
+        assert words in run.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "rows"),
+    [
+        ("sensitivity --gamma 0 --draws 1 --condition 10 100", 8),
+        ("influence --sizes 10 --gamma -1 --draws 50 --setup spike --seed 3", 4),
+        ("iterations --sizes 8 --draws 2 --rho --noise 0 0.2", 8),
+    ],
+)
+def test_each_table_is_printed_saved_and_drawn(arguments, rows, tmp_path, capsys):
+    main([*arguments.split(), "--csv", str(tmp_path / "t.csv"), "--plot", str(tmp_path / "t.png")])
+    with (tmp_path / "t.csv").open() as file:
+        table = list(csv.DictReader(file))
+    assert len(table) == rows == len(capsys.readouterr().out.splitlines()) - 1
+    assert "paper" in table[0] and (tmp_path / "t.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("influence --gamma 0.5", "gamma"),
+        ("influence --setup flat", "invalid choice"),
+        ("influence --draws 0", "positive"),
+        ("influence --csv no/such/folder.csv", "cannot write"),
+        ("influence --plot picture.doc", ".png"),
+        ("iterations --noise 1", "noise"),
+        ("sensitivity --condition 0.1", "condition"),
+        ("--seed -1", "seed"),
+    ],
+)
+def test_bad_flags_end_in_one_clear_line(arguments, words, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(arguments.split())
+    assert words in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_a_failed_run_leaves_an_existing_file_alone(tmp_path):
+    (path := tmp_path / "kept.csv").write_text("kept")
+    with pytest.raises(SystemExit):
+        main(["influence", "--gamma", "0.5", "--csv", str(path)])
+    assert path.read_text() == "kept"
+
+
+def test_plot_without_matplotlib_names_the_extra(monkeypatch, capsys, tmp_path):
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(SystemExit):
+        main(["influence", "--plot", str(tmp_path / "t.png")])
+    assert "[plot]" in capsys.readouterr().err

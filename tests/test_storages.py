@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+
+import jaxvq
+from jaxvq import _tuning
+from jaxvq._storages import Inverse
+from tests.support import RULES, assert_close, assert_identical, bowl, rosenbrock, starts
+
+START, CENTRE = starts(2, 5)
+
+
+def run(method, storage, **options):
+    options = dict(hess_inv0=np.diag([0.1, 0.2, 0.3, 0.2, 0.1]), maxiter=6, history=6) | options
+    return jaxvq.minimize(bowl, START, (CENTRE,), method=method, storage=storage, **options)
+
+
+@pytest.mark.parametrize("name", ["vbfgs", "vbroyden", "ssbroyden"])
+def test_dense_storages_give_the_same_iterates(name):
+    inverse = run(RULES[name], "inverse")
+    for storage in "hessian", "cholesky":
+        other = run(RULES[name], storage)
+        assert_close((other.history.x, other.hess_inv), (inverse.history.x, inverse.hess_inv), 1e-9)
+
+
+@pytest.mark.parametrize("name", ["vdfp", "bounded"])
+def test_the_solver_applies_the_rule_itself(name):
+    result, gradient = run(RULES[name], "inverse"), lambda x: 2 * x + np.sinh(x) + 2 * x.sum()
+    points, H = [START, *np.asarray(result.history.x)], np.diag([0.1, 0.2, 0.3, 0.2, 0.1])
+    for old, new in zip(points, points[1:], strict=False):
+        H = RULES[name].update_inverse(H, new - old, gradient(new - CENTRE) - gradient(old - CENTRE))
+    assert_close(result.hess_inv, H, 1e-9)
+
+
+@pytest.mark.parametrize("name", ["vbfgs", "bounded", "ssbfgs"])
+def test_limited_memory_is_the_dense_update_until_it_is_full(name):
+    limited = run(RULES[name], jaxvq.LimitedMemory(6), hess_inv0=None)
+    assert limited.hess_inv is None
+    assert_close(limited.history.x, run(RULES[name], "inverse", hess_inv0=None).history.x, 1e-10)
+
+
+@pytest.mark.parametrize("storage", ["hessian", "cholesky", jaxvq.LimitedMemory(3)])
+def test_every_storage_solves_a_batch(storage):
+    result = jaxvq.minimize_batch(rosenbrock, starts(7, 3), storage=storage, gtol=1e-8)
+    assert_close(result.x, np.ones((7, 3)), 1e-6)
+
+
+def test_delayed_updates_equal_eager_ones_across_flushes():
+    x0 = starts(1, _tuning.LARGE_N)[0]
+    options = dict(method="ssbroyden", maxiter=35, history=35)
+    delayed = jaxvq.minimize(rosenbrock, x0, **options)
+    eager = jaxvq.minimize(rosenbrock, x0, storage=Inverse(), **options)
+    assert_close((delayed.history.x, delayed.hess_inv), (eager.history.x, eager.hess_inv), 1e-7)
+    assert_identical(delayed.hess_inv, delayed.hess_inv.T)
+
+
+@pytest.mark.parametrize("rule", ["vdfp", "vbroyden", "ssbroyden"])
+def test_limited_memory_refuses_a_rule_by_name(rule):
+    with pytest.raises(ValueError, match=type(RULES[rule]).__name__):
+        jaxvq.Solver(RULES[rule], jaxvq.LimitedMemory())
+
+
+def test_a_huge_matrix_is_refused_before_it_is_allocated():
+    with pytest.raises(ValueError, match=r"7\.45e\+03 GiB.*memory_size"):
+        jaxvq.minimize(rosenbrock, np.zeros(10**6))
+    with pytest.raises(ValueError, match="max_dense_bytes"):
+        jaxvq.Solver(max_dense_bytes=799).init(np.zeros(10))
+    jaxvq.Solver(max_dense_bytes=800).init(np.zeros(10))
