@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 
-P = dict(pace=32.0, minext=2.0, first=0.1, K=10.0, patience=8, mix=.25, c=10.)
+P = {}
 
 # From this n, H outgrows a core's cache and a step is bound by memory traffic. Updates are then
 # delayed, and products go to XLA's matrix kernels. It picks a stored state's form: keep it fixed.

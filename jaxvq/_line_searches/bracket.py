@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvq._line_searches.base import Trial, Verdict
-from jaxvq._tuning import P
 
 _MAX_TRIALS = 40
+_FIRST_PACE = 32.0
 
 
 class Bracket(NamedTuple):
@@ -24,10 +24,10 @@ class Bracket(NamedTuple):
 
     @classmethod
     def open(cls, dtype: Any) -> "Bracket":
-        return cls(*(jnp.full((), value, dtype) for value in (0, 0, 0, jnp.inf, P["pace"])))
+        return cls(*(jnp.full((), value, dtype) for value in (0, 0, 0, jnp.inf, _FIRST_PACE)))
 
     def after_trials(self, count: int) -> Array:
-        return self.pace >= P["pace"] * 2.0**count
+        return self.pace >= _FIRST_PACE * 2.0**count
 
     def is_narrow(self, width: float) -> Array:
         return self.low >= (1 - width) * self.high
@@ -56,7 +56,7 @@ class Bracket(NamedTuple):
         """Keep a guess well inside the bracket. A NaN guess becomes the boldest step allowed."""
         low, high = self.low, self.high
         longer = jnp.where(
-            guess > step, jnp.clip(guess, P["minext"] * step, pace * step), pace * step
+            guess > step, jnp.clip(guess, 2 * step, pace * step), pace * step
         )
         # Ends that are orders of magnitude apart are split in the logarithm.
         middle = jnp.sqrt(low) * jnp.sqrt(high)
@@ -75,7 +75,8 @@ def _minimiser(slope0: Array, slope1: Array, chord: Array) -> Array:
     gamma = jnp.sqrt(theta**2 + slope1)
     cubic = (gamma + 1 + theta) / (2 * gamma + 1 + slope1)
     # Up a wall steeper than any cubic, the cubic stays near 1/3 and the parabola goes to 0.
+    # The guess then lies a quarter of the way from one to the other, in the logarithm.
     parabola = 0.5 / (1 + chord)
-    return jnp.where(
-        (chord > 0) & ~(cubic < parabola), jnp.fmin(cubic, 1) ** (1 - P["mix"]) * parabola ** P["mix"], cubic
-    )
+    capped = jnp.fmin(cubic, 1)
+    blend = jnp.sqrt(capped * jnp.sqrt(capped * parabola))
+    return jnp.where((chord > 0) & ~(cubic < parabola), blend, cubic)

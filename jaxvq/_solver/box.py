@@ -13,7 +13,6 @@ from jaxvq._checks import Flag, is_known, peek, require
 from jaxvq._rules import Rule
 from jaxvq._solver.layout import Layout, as_point
 from jaxvq._storages import Curvature, Pair, Storage
-from jaxvq._tuning import P
 
 
 class Box(NamedTuple):

@@ -14,7 +14,6 @@ from jaxvq._solver.layout import Layout
 from jaxvq._solver.region import Everywhere
 from jaxvq._solver.result import Result, Status
 from jaxvq._storages import Curvature, Storage
-from jaxvq._tuning import P
 
 # A lane's phase is a `Status` once it has ended, and before that one of these.
 SEARCHING = -1
@@ -151,7 +150,7 @@ def _first_shape(x: Array) -> Array:
     Such a start is the only sign of a variable's units, and a first step of the common length
     would throw a rate of 1e-4 onto a plateau. The damping is mild, as the sign may mislead.
     """
-    share = P["c"] * (jnp.abs(x) / max_norm(x))
+    share = 30 * (jnp.abs(x) / max_norm(x))
     return jnp.where(share > 0, jnp.clip(share, 1e-3, 1), 1)
 
 

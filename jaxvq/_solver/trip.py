@@ -8,7 +8,13 @@ from jaxvq._line_searches import Trial
 from jaxvq._solver.lane import ANCHORING, IDLE, SEARCHING, STUCK, Lane, Machine, Progress
 from jaxvq._solver.result import Status
 from jaxvq._storages import Pair
-from jaxvq._tuning import P
+
+# A first H that is too large costs less than one that is too small, as updates shrink it faster
+# than they grow it. So a full step would be as long as x, and the first trial takes this share.
+_FIRST_TRIAL = 0.1
+
+# Accepted steps without a gain before a review, to which n/2 is added.
+_PATIENCE = 8
 
 
 def trip(
@@ -61,7 +67,7 @@ def trip(
     )
     direction = jnp.where(accepted, direction, lane.direction)
     jac = jnp.where(accepted, gradient, lane.jac)
-    first_step = machine.line_search.first_step * jnp.where(lane.unscaled, 1 / P["K"], 1)
+    first_step = machine.line_search.first_step * jnp.where(lane.unscaled, _FIRST_TRIAL, 1)
 
     lower = accepted & (value < lane.best.fun - noise)
     gained = lower | (accepted & (grad_norm < 0.9 * lane.best.grad_norm))
@@ -95,7 +101,7 @@ def trip(
         (searching & verdict.unbounded, Status.UNBOUNDED.value),
         ((moved.nit >= machine.maxiter) | (moved.nfev >= machine.maxfev), Status.MAX_STEPS.value),
         ((searching & (verdict.fail | hollow)) | ~(moved.slope < 0), STUCK),
-        (moved.idle > (P["patience"] + s.size // 2) << lane.review.strikes, IDLE),
+        (moved.idle > (_PATIENCE + s.size // 2) << lane.review.strikes, IDLE),
     )
     return moved._replace(phase=first_that_holds(outcomes, SEARCHING)), accepted
 
@@ -108,5 +114,5 @@ def value_eps(machine: Machine, value: Array) -> float:
 def _first_scale(lane: Lane, grad_norm: Array) -> Array:
     """The factor on H₀ that suits any scale of f and of x: a full step is about as long as x."""
     info = jnp.finfo(grad_norm.dtype)
-    scale = jnp.clip(P["K"] * P["first"] * lane.length / grad_norm, info.tiny / info.eps**0.5, info.max / 16)
+    scale = jnp.clip(lane.length / grad_norm, info.tiny / info.eps**0.5, info.max / 16)
     return jnp.where(grad_norm > 0, scale, 1)
