@@ -28,7 +28,9 @@ def tiling(device: jax.Device, count: int, n: int, lane_bytes: int, objective_by
         return Tiling(*P["T"])
     if device.platform != "cpu":
         memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-        return Tiling(max(1, min(count, memory // (16 * (lane_bytes + objective_bytes + 64 * n)))), -1, 8)
+        return Tiling(
+            max(1, min(count, memory // (16 * (lane_bytes + objective_bytes + 64 * n)))), -1, 8
+        )
     width = 256 if n <= 4 else 64 if n <= 16 else 16 if n < 64 else 8 if n < 128 else 1
     return Tiling(min(width, count), -1 if n < 10 else 0, 8)
 

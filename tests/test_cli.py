@@ -10,7 +10,13 @@ from tests.support import python
 def test_the_main_job_finds_the_known_minimum():
     run = python("-m", "jaxvq")
     assert run.returncode == 0, run.stderr
-    for words in "device: ", "compile time", "solves a second", "CONVERGED", "lowest energy: -44.326801":
+    for words in (
+        "device: ",
+        "compile time",
+        "solves a second",
+        "CONVERGED",
+        "lowest energy: -44.326801",
+    ):
         assert words in run.stdout
 
 

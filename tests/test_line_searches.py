@@ -32,7 +32,11 @@ def test_exact_steps_end_at_a_zero_slope():
 def test_exact_bfgs_ends_a_quadratic_in_n_steps_of_two_evaluations():
     weights = np.arange(1.0, 7)
     result = jaxvq.minimize(
-        lambda x: jnp.sum(weights * x**2), np.ones(6), method="bfgs", line_search=Exact(), gtol=1e-10
+        lambda x: jnp.sum(weights * x**2),
+        np.ones(6),
+        method="bfgs",
+        line_search=Exact(),
+        gtol=1e-10,
     )
     assert (result.nit, result.nfev) == (6, 13)
     assert_close(result.hess_inv, np.diag(0.5 / weights), 1e-9)

@@ -24,18 +24,30 @@ def shifted(shift, n):
 
 
 PROGRAMS = {
-    **{f"minimize {s}": lambda x, s=s: jaxvq.minimize(rosenbrock, x[0], storage=s) for s in STORAGES},
-    **{f"batch {s}": lambda x, s=s: jaxvq.minimize_batch(rosenbrock, x, storage=s) for s in STORAGES},
+    **{
+        f"minimize {s}": lambda x, s=s: jaxvq.minimize(rosenbrock, x[0], storage=s)
+        for s in STORAGES
+    },
+    **{
+        f"batch {s}": lambda x, s=s: jaxvq.minimize_batch(rosenbrock, x, storage=s)
+        for s in STORAGES
+    },
     "large n": lambda x: jaxvq.minimize(rosenbrock, jnp.resize(x, _tuning.LARGE_N)),
-    "vmap": jax.vmap(lambda x: jaxvq.minimize(rosenbrock, x, method=RULES["vbroyden"], bounds=(0, 1))),
+    "vmap": jax.vmap(
+        lambda x: jaxvq.minimize(rosenbrock, x, method=RULES["vbroyden"], bounds=(0, 1))
+    ),
     "ask and tell": lambda x: jaxvq.Solver().tell(jaxvq.Solver().init(x[0]), x[0, 0], x[1]),
     "grad": jax.grad(lambda x: shifted(x, 3)),
     "grad, matrix-free": jax.grad(lambda x: shifted(x, 300)),
     "optax": train(jaxvq.vbfgs()),
-    "optax, whole search": train(jaxvq.vbfgs(memory_size=3), value=1.0, grad=X[0], value_fn=rosenbrock),
+    "optax, whole search": train(
+        jaxvq.vbfgs(memory_size=3), value=1.0, grad=X[0], value_fn=rosenbrock
+    ),
     "optax, learning rate": train(jaxvq.vdfp(0.1)),
     "influence": lambda x: robustness.influence("vbfgs", x[:4], x[0], x[1], x[2]),
-    "influence_sweep": lambda x: robustness.influence_sweep(KEY, "vdfp", n=9, setup="diagonal", draws=9),
+    "influence_sweep": lambda x: robustness.influence_sweep(
+        KEY, "vdfp", n=9, setup="diagonal", draws=9
+    ),
     "sensitivity": lambda x: robustness.sensitivity(KEY, "vbfgs", x[0], x[1], condition=10.0),
     "line_search_sweep": lambda x: robustness.line_search_sweep(KEY, rosenbrock, x, noise=[0, 0.1]),
 }

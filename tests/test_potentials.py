@@ -55,7 +55,9 @@ def test_newton_equals_the_closed_form(rule, gamma):
 @pytest.mark.parametrize("potential", [Saturating(rho=0.99, limit=10.0), Bounded(0.999, 1.0)])
 def test_newton_solves_the_determinant_equation_everywhere(potential):
     n = 50
-    t, log_r = (a.ravel() for a in np.meshgrid(np.linspace(-300, 300, 61), np.linspace(-30, 30, 41)))
+    t, log_r = (
+        a.ravel() for a in np.meshgrid(np.linspace(-300, 300, 61), np.linspace(-30, 30, 41))
+    )
     log_ratio = jnp.log(jax.vmap(lambda t, r: potential.ratio(t, r, n))(t, np.exp(log_r)))
     delta = log_r + (n - 1) * log_ratio
     assert_close(potential.log_nu(t + delta, n) - potential.log_nu(t, n), log_ratio, 1e-10)

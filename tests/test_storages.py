@@ -27,7 +27,9 @@ def test_the_solver_applies_the_rule_itself(name):
     result, gradient = run(RULES[name], "inverse"), lambda x: 2 * x + np.sinh(x) + 2 * x.sum()
     points, H = [START, *np.asarray(result.history.x)], np.diag([0.1, 0.2, 0.3, 0.2, 0.1])
     for old, new in zip(points, points[1:], strict=False):
-        H = RULES[name].update_inverse(H, new - old, gradient(new - CENTRE) - gradient(old - CENTRE))
+        H = RULES[name].update_inverse(
+            H, new - old, gradient(new - CENTRE) - gradient(old - CENTRE)
+        )
     assert_close(result.hess_inv, H, 1e-9)
 
 

@@ -17,7 +17,14 @@ def natural(text: str) -> int:
 
 def add_sweep_flags(parser: argparse.ArgumentParser, sizes: str, gammas: str, draws: str) -> None:
     """Each string is the default, in words."""
-    parser.add_argument("--sizes", "--n", type=positive, nargs="+", metavar="N", help=f"numbers of variables ({sizes})")
+    parser.add_argument(
+        "--sizes",
+        "--n",
+        type=positive,
+        nargs="+",
+        metavar="N",
+        help=f"numbers of variables ({sizes})",
+    )
     parser.add_argument("--gamma", type=float, nargs="+", help=f"exponents of Power ({gammas})")
     parser.add_argument("--draws", type=positive, help=draws)
     parser.add_argument("--seed", type=natural, default=argparse.SUPPRESS, help="random seed (0)")

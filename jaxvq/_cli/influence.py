@@ -17,7 +17,12 @@ from jaxvq.robustness._sweep import SETUPS
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    add_sweep_flags(parser, "10 100; with --full also 500 1000", "-2 -1 0", "draws a cell (2000; with --full 20000)")
+    add_sweep_flags(
+        parser,
+        "10 100; with --full also 500 1000",
+        "-2 -1 0",
+        "draws a cell (2000; with --full 20000)",
+    )
     parser.add_argument("--setup", nargs="+", choices=SETUPS, default=SETUPS, help="(all three)")
 
 
@@ -32,12 +37,24 @@ def compute(flags: argparse.Namespace) -> list[Row]:
         for form, setup, gamma, n in cells:
             rule, inverse = paper.FORMS[form]
             norms = np.asarray(
-                robustness.influence_sweep(key, rule(Power(gamma)), n=n, setup=setup, draws=draws, inverse=inverse)
+                robustness.influence_sweep(
+                    key, rule(Power(gamma)), n=n, setup=setup, draws=draws, inverse=inverse
+                )
             )
             low, median, high = np.quantile(norms, [0.05, 0.5, 0.95]).tolist()
             theirs = paper.influence(form, setup, gamma, n)
             rows.append(
-                dict(form=form, setup=setup, gamma=gamma, n=n, paper=theirs, mean=float(norms.mean()), q05=low, median=median, q95=high)
+                dict(
+                    form=form,
+                    setup=setup,
+                    gamma=gamma,
+                    n=n,
+                    paper=theirs,
+                    mean=float(norms.mean()),
+                    q05=low,
+                    median=median,
+                    q95=high,
+                )
             )
             bar.add(1)
     return rows
@@ -52,7 +69,9 @@ def draw(figure: Any, rows: list[Row]) -> None:
             for index, ((gamma,), line) in enumerate(groups(of_form, "gamma")):
                 n, color = column(line, "n"), f"C{index}"
                 axes.loglog(n, column(line, "median"), ".-", color=color, label=f"γ = {gamma:g}")
-                axes.fill_between(n, column(line, "q05"), column(line, "q95"), color=color, alpha=0.1)
+                axes.fill_between(
+                    n, column(line, "q05"), column(line, "q95"), color=color, alpha=0.1
+                )
                 axes.plot(n, column(line, "paper"), "x", color=color)
             axes.set_title(f"{form}, {setup}")
     grid[0, 0].legend()

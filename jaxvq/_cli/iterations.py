@@ -30,8 +30,16 @@ def objective(x: Array, nonlinear: bool) -> Array:
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_sweep_flags(parser, "100; with --full also 500 1000", "none", "runs a cell (20)")
-    parser.add_argument("--rho", type=float, nargs="*", default=[0.25, 0.5, 0.9], help="V-BFGS rows, by rho (0.25 0.5 0.9)")
-    parser.add_argument("--noise", type=float, nargs="+", default=paper.NOISES, help="levels h (0 0.1 0.2 0.3)")
+    parser.add_argument(
+        "--rho",
+        type=float,
+        nargs="*",
+        default=[0.25, 0.5, 0.9],
+        help="V-BFGS rows, by rho (0.25 0.5 0.9)",
+    )
+    parser.add_argument(
+        "--noise", type=float, nargs="+", default=paper.NOISES, help="levels h (0 0.1 0.2 0.3)"
+    )
 
 
 def compute(flags: argparse.Namespace) -> list[Row]:
@@ -48,11 +56,24 @@ def compute(flags: argparse.Namespace) -> list[Row]:
         for problem, n, method in cells:
             starts = np.random.default_rng(flags.seed).normal(0, 10, (flags.draws or 20, n))
             options = dict(method=rules[method], gtol=n * 1e-5, norm=2, maxiter=50_000)
-            result = robustness.line_search_sweep(key, objective, starts, (problem == 2,), noise=flags.noise, **options)  # type: ignore[arg-type]
-            for noise, nit, status in zip(flags.noise, np.asarray(result.nit), np.asarray(result.status), strict=True):
+            result = robustness.line_search_sweep(
+                key, objective, starts, (problem == 2,), noise=flags.noise, **options
+            )  # type: ignore[arg-type]
+            for noise, nit, status in zip(
+                flags.noise, np.asarray(result.nit), np.asarray(result.status), strict=True
+            ):
                 theirs = paper.iterations(problem, method, n, noise)
                 rows.append(
-                    dict(problem=problem, n=n, method=method, noise=noise, paper=theirs, mean=float(nit.mean()), std=float(nit.std()), unconverged=int(np.count_nonzero(status)))
+                    dict(
+                        problem=problem,
+                        n=n,
+                        method=method,
+                        noise=noise,
+                        paper=theirs,
+                        mean=float(nit.mean()),
+                        std=float(nit.std()),
+                        unconverged=int(np.count_nonzero(status)),
+                    )
                 )
             bar.add(1)
     return rows
@@ -65,7 +86,9 @@ def draw(figure: Any, rows: list[Row]) -> None:
     for axes, ((problem, n), panel) in zip(grid.flat, panels, strict=True):
         for index, ((method,), line) in enumerate(groups(panel, "method")):
             noise, color = column(line, "noise"), f"C{index}"
-            axes.errorbar(noise, column(line, "mean"), column(line, "std"), color=color, label=method)
+            axes.errorbar(
+                noise, column(line, "mean"), column(line, "std"), color=color, label=method
+            )
             axes.plot(noise, column(line, "paper"), "x", color=color)
         axes.set(title=f"Problem {problem}, n = {n}", ylim=(0, None))
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right center")

@@ -20,11 +20,15 @@ def check_outputs(flags: argparse.Namespace) -> None:
     """Fail before the work starts, and leave any existing file as it is."""
     if flags.plot is not None:
         if importlib.util.find_spec("matplotlib") is None:
-            raise ValueError("--plot needs matplotlib. Install the `plot` extra: pip install '.[plot]'")
+            raise ValueError(
+                "--plot needs matplotlib. Install the `plot` extra: pip install '.[plot]'"
+            )
         from matplotlib.backend_bases import FigureCanvasBase
 
         if flags.plot.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-            raise ValueError(f"--plot needs a name that ends in .png, .svg or .pdf, but got {flags.plot}")
+            raise ValueError(
+                f"--plot needs a name that ends in .png, .svg or .pdf, but got {flags.plot}"
+            )
         if flags.plot == flags.csv:
             raise ValueError(f"--csv and --plot both name {flags.csv}")
     for path in filter(None, (flags.csv, flags.plot)):
@@ -37,7 +41,9 @@ def check_outputs(flags: argparse.Namespace) -> None:
             path.unlink()
 
 
-def publish(flags: argparse.Namespace, rows: list[Row], draw: Callable[[Any, list[Row]], None]) -> None:
+def publish(
+    flags: argparse.Namespace, rows: list[Row], draw: Callable[[Any, list[Row]], None]
+) -> None:
     cells = [list(rows[0]), *([_text(value) for value in row.values()] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for line in cells:

@@ -17,9 +17,15 @@ from jaxvq._progress import Bar
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    add_sweep_flags(parser, "4; with --full 4 10", "-2 -1 0", "random pairs s, y (3; with --full 20)")
+    add_sweep_flags(
+        parser, "4; with --full 4 10", "-2 -1 0", "random pairs s, y (3; with --full 20)"
+    )
     parser.add_argument(
-        "--condition", type=float, nargs="+", default=[1e1, 1e2, 1e4, 1e6], help="condition numbers (1e1 1e2 1e4 1e6)"
+        "--condition",
+        type=float,
+        nargs="+",
+        default=[1e1, 1e2, 1e4, 1e6],
+        help="condition numbers (1e1 1e2 1e4 1e6)",
     )
 
 
@@ -28,19 +34,36 @@ def compute(flags: argparse.Namespace) -> list[Row]:
     draws = flags.draws or (20 if flags.full else 3)
     for n, gamma in itertools.product(sizes, gammas):
         Power(gamma).check(n)
-    require(np.array(flags.condition) >= 1, "--condition must be at least 1, but got {}", flags.condition)
+    require(
+        np.array(flags.condition) >= 1,
+        "--condition must be at least 1, but got {}",
+        flags.condition,
+    )
     cells = list(itertools.product(sizes, paper.FORMS, gammas, flags.condition))
     key, rows = jax.random.key(flags.seed), []
     with Bar(len(cells), unit="cells") as bar:
         for n, form, gamma, kappa in cells:
             rule, inverse = paper.FORMS[form]
             norms = [
-                robustness.sensitivity(key, rule(Power(gamma)), s, y, condition=kappa, inverse=inverse).norm
+                robustness.sensitivity(
+                    key, rule(Power(gamma)), s, y, condition=kappa, inverse=inverse
+                ).norm
                 for s, y in _pairs(flags.seed, draws, n)
             ]
             verdict = "finite" if (form, gamma) == ("V-BFGS-B", 0) else "infinite"
             low, median, high = np.quantile(norms, [0, 0.5, 1]).tolist()
-            rows.append(dict(n=n, form=form, gamma=gamma, condition=kappa, paper=verdict, median=median, min=low, max=high))
+            rows.append(
+                dict(
+                    n=n,
+                    form=form,
+                    gamma=gamma,
+                    condition=kappa,
+                    paper=verdict,
+                    median=median,
+                    min=low,
+                    max=high,
+                )
+            )
             bar.add(1)
     return rows
 

@@ -51,7 +51,9 @@ def scipy_method(
     # SciPy's contract: a custom method must put up with parameters that later versions add.
     known = {field.name for field in dataclasses.fields(Solver)}  # type: ignore[arg-type]
     if unknown := [name for name in options if name not in known and options[name] is not None]:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
+        )
     options = {name: value for name, value in options.items() if name in known}
     solver = Solver(**({} if tol is None else {"gtol": tol}) | options)
     if np.iscomplexobj(x0):
@@ -137,7 +139,9 @@ def _as_box(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
         else:
             lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in bounds]
             upper = [np.inf if high is None else np.asarray(high).item() for _, high in bounds]
-        return np.broadcast_to(np.asarray(lower, float), n), np.broadcast_to(np.asarray(upper, float), n)
+        return np.broadcast_to(np.asarray(lower, float), n), np.broadcast_to(
+            np.asarray(upper, float), n
+        )
     except (TypeError, ValueError):
         raise ValueError(
             f"`bounds` must be a `Bounds` or {n} pairs (min, max), but got {bounds!r}."

@@ -55,9 +55,7 @@ class Bracket(NamedTuple):
     def _safeguard(self, guess: Array, step: Array, short: Array, pace: Array) -> Array:
         """Keep a guess well inside the bracket. A NaN guess becomes the boldest step allowed."""
         low, high = self.low, self.high
-        longer = jnp.where(
-            guess > step, jnp.clip(guess, 2 * step, pace * step), pace * step
-        )
+        longer = jnp.where(guess > step, jnp.clip(guess, 2 * step, pace * step), pace * step)
         # Ends that are orders of magnitude apart are split in the logarithm.
         middle = jnp.sqrt(low) * jnp.sqrt(high)
         least = jnp.where(low == 0, high / pace, jnp.minimum(low + 0.1 * (high - low), middle))

@@ -143,7 +143,9 @@ def _solver(method: str | Rule, memory_size: Any, max_bytes: Any, search: LineSe
     storage: Any = "inverse"
     if memory_size is not None:
         storage = LimitedMemory(_checks.count("memory_size", memory_size, 1))
-    return Solver(method, storage, search, gtol=0.0, maxiter=float("inf"), max_dense_bytes=max_bytes)
+    return Solver(
+        method, storage, search, gtol=0.0, maxiter=float("inf"), max_dense_bytes=max_bytes
+    )
 
 
 def _descend(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
@@ -152,6 +154,8 @@ def _descend(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformat
         return optax.scale_by_learning_rate(learning_rate)
 
     def scale(updates: PyTree, params: PyTree) -> PyTree:
-        return jax.tree.map(lambda u: -jax.numpy.asarray(learning_rate).astype(u.dtype) * u, updates)
+        return jax.tree.map(
+            lambda u: -jax.numpy.asarray(learning_rate).astype(u.dtype) * u, updates
+        )
 
     return optax.stateless(scale)

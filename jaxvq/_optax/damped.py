@@ -71,7 +71,9 @@ def damped_direction(solver: Solver) -> optax.GradientTransformation:
         require_params(params)
         if isinstance(state, optax.EmptyState):
             return updates, state
-        ascent, state = _update(solver, state, restrict(params, state.best), restrict(updates, state.best))
+        ascent, state = _update(
+            solver, state, restrict(params, state.best), restrict(updates, state.best)
+        )
         return as_updates(ascent, updates, params), state
 
     return optax.GradientTransformation(init, update)
@@ -115,8 +117,12 @@ def _update(
     # Rounding can cost H its definiteness. It then starts again, scaled by the next gradient.
     broken = finite & ~(slope <= 0)
     curvature = when(broken, lambda _: machine.identity(), curvature)
-    usual = jnp.where(unscaled, size, last.usual + _NEWEST * (jnp.minimum(size, 2 * last.usual) - last.usual))
-    memory = Memory(gradient, *select(broken, (0, 0), (slope, usual)), s, y, noise, last.length, scale, None)
+    usual = jnp.where(
+        unscaled, size, last.usual + _NEWEST * (jnp.minimum(size, 2 * last.usual) - last.usual)
+    )
+    memory = Memory(
+        gradient, *select(broken, (0, 0), (slope, usual)), s, y, noise, last.length, scale, None
+    )
     memory = select(finite, memory, last._replace(curvature=None))._replace(curvature=curvature)
 
     # Nothing else bounds a step, so none is longer than the parameters are large. Where the

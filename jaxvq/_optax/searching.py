@@ -123,7 +123,9 @@ def _whole_search(
     point, gradient = layout.flatten(params), layout.flatten_gradient(grad)
     # The caller's own evaluation may round differently from the search's.
     slack = float(jnp.finfo(point.dtype).eps) ** (2 / 3)
-    same = jnp.all(point == lane.x) & (jnp.abs(value.astype(point.dtype) - lane.fun) <= slack * jnp.abs(lane.fun))
+    same = jnp.all(point == lane.x) & (
+        jnp.abs(value.astype(point.dtype) - lane.fun) <= slack * jnp.abs(lane.fun)
+    )
     same &= max_norm(gradient - lane.jac) <= 0.01 * max_norm(lane.jac)
     lane = wake(lane, ~same)
     advance = functools.partial(endless_trip, machine)
@@ -134,11 +136,15 @@ def _whole_search(
     def try_next(carry: tuple[Lane, Watch]) -> tuple[Lane, Watch]:
         # Evaluate exactly where `apply_updates` will land.
         trial = layout.snap(point + layout.snap(target(carry[0]) - point))
-        return advance(*carry, trial, *jax.value_and_grad(lambda x: fun(layout.unflatten(x)))(trial))
+        return advance(
+            *carry, trial, *jax.value_and_grad(lambda x: fun(layout.unflatten(x)))(trial)
+        )
 
     steps = lane.nit
     lane, watch = lax.while_loop(
-        lambda carry: (carry[0].phase == SEARCHING) & (carry[0].nit == steps), try_next, (lane, watch)
+        lambda carry: (carry[0].phase == SEARCHING) & (carry[0].nit == steps),
+        try_next,
+        (lane, watch),
     )
     there = jnp.where(lane.nfev == 0, point, lane.x)
     return layout.unflatten(there), _pack(layout, lane, watch, lane.phase == SEARCHING)

@@ -24,7 +24,9 @@ class Inverse(Storage):
     """Keeps H. A step takes one product with H and one pass to update it."""
 
     def init(self, n: int, diagonal: Array, with_log_det: bool) -> Curvature:
-        return self._wrap(_diagonal_matrix(n, diagonal), log_det_of_diagonal(n, diagonal, with_log_det))
+        return self._wrap(
+            _diagonal_matrix(n, diagonal), log_det_of_diagonal(n, diagonal, with_log_det)
+        )
 
     def init_from_matrix(self, inverse: Array, with_log_det: bool) -> Curvature:
         return self._wrap(inverse, _log_det_of_inverse(inverse, with_log_det))
@@ -76,7 +78,9 @@ class Hessian(Storage):
     """Keeps B, and factorises it for each direction: O(n³) a step."""
 
     def init(self, n: int, diagonal: Array, with_log_det: bool) -> Dense:
-        return Dense(_diagonal_matrix(n, 1 / diagonal), log_det_of_diagonal(n, diagonal, with_log_det))
+        return Dense(
+            _diagonal_matrix(n, 1 / diagonal), log_det_of_diagonal(n, diagonal, with_log_det)
+        )
 
     def init_from_matrix(self, inverse: Array, with_log_det: bool) -> Dense:
         hessian = _invert(jnp.linalg.cholesky(inverse))
@@ -110,7 +114,9 @@ class Cholesky(Hessian):
     """Keeps L with B = LLᵀ, by rank-one updates: the paper's algorithm, O(n²) a step."""
 
     def init(self, n: int, diagonal: Array, with_log_det: bool) -> Dense:
-        return Dense(_diagonal_matrix(n, diagonal**-0.5), log_det_of_diagonal(n, diagonal, with_log_det))
+        return Dense(
+            _diagonal_matrix(n, diagonal**-0.5), log_det_of_diagonal(n, diagonal, with_log_det)
+        )
 
     def init_from_matrix(self, inverse: Array, with_log_det: bool) -> Dense:
         hessian, log_det = super().init_from_matrix(inverse, with_log_det)

@@ -26,7 +26,9 @@ def influence_norm(
         u, v = (1 + e) * s, y + e * y_bar
         Bs, Hy, sy = hessian * u, v / hessian, dot(u, v)
         choice = rule.choose(dot(u, Bs) / sy, dot(v, Hy) / sy, log_det, s.size)
-        update: Update = inverse_update(choice, Hy, u, sy) if inverse else hessian_update(choice, Bs, v, sy)
+        update: Update = (
+            inverse_update(choice, Hy, u, sy) if inverse else hessian_update(choice, Bs, v, sy)
+        )
         return update.scale, *update.squares()
 
     _, weights, rows = parts(jnp.zeros((), s.dtype))
@@ -34,7 +36,9 @@ def influence_norm(
     # The quotient of a product is the product rule with one factor at its far end.
     far = 0 if eps is None else eps
     far_weights, far_rows = weights + far * d_weights, rows + far * d_rows
-    left = jnp.concatenate([d_weights[:, None] * rows + far_weights[:, None] * d_rows, far_weights[:, None] * far_rows])
+    left = jnp.concatenate(
+        [d_weights[:, None] * rows + far_weights[:, None] * d_rows, far_weights[:, None] * far_rows]
+    )
     right = jnp.concatenate([rows, d_rows])
     return _frobenius(d_scale * diagonal, left, right)
 

@@ -49,7 +49,9 @@ def influence(
     valid &= require(abs(peek(y_bar)) < np.inf, "`y_bar` must be finite, but got {}.", y_bar)
     if eps is not None:
         eps = _checks.number("eps", eps)
-        message = "`eps` must be a scalar other than 0, but got {}. Leave it out for the derivative."
+        message = (
+            "`eps` must be a scalar other than 0, but got {}. Leave it out for the derivative."
+        )
         valid &= require(np.ndim(eps) == 0 and eps != 0, message, eps)
         valid &= check_curvature((1 + eps) * peek(s), peek(y) + eps * peek(y_bar), f" at eps={eps}")
     return jnp.where(valid, _influence(rule, bool(inverse), matrix, s, y, y_bar, eps), jnp.nan)

@@ -44,7 +44,9 @@ def line_search_sweep(
     Returns:
         A `Result` whose fields have the shape (len(noise), len(x0), ...).
     """
-    levels = jnp.asarray(noise) if any(map(_is_tracer, jax.tree.leaves(noise))) else np.asarray(noise)
+    levels = (
+        jnp.asarray(noise) if any(map(_is_tracer, jax.tree.leaves(noise))) else np.asarray(noise)
+    )
     if levels.ndim != 1 or levels.dtype.kind not in "fiu":
         raise ValueError(f"`noise` must be a list of levels such as [0, 0.1], but got {noise!r}.")
     Perturbed(line_search, levels, key)

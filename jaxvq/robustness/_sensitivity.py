@@ -53,10 +53,16 @@ def sensitivity(
     """
     key, rule, (s, y) = as_key(key), as_rule(rule, "rule"), as_floats(s, y)
     if s.ndim != 1 or s.shape != y.shape:
-        raise ValueError(f"`s` and `y` must be vectors of one size, but have shapes {s.shape} and {y.shape}.")
+        raise ValueError(
+            f"`s` and `y` must be vectors of one size, but have shapes {s.shape} and {y.shape}."
+        )
     kappa, n = _checks.number("condition", condition), s.size
     valid = rule.check(n) & check_curvature(s, y)
-    valid &= require((kappa >= 1) & (kappa < np.inf), "`condition` must be finite and at least 1, but got {}.", kappa)
+    valid &= require(
+        (kappa >= 1) & (kappa < np.inf),
+        "`condition` must be finite and at least 1, but got {}.",
+        kappa,
+    )
 
     noise = jax.random.normal(key, (_checks.count("starts", starts, 1), 4, n), s.dtype)
     x0 = {"spectrum": jnp.tanh(2 * noise[:, 0]), "mirrors": noise[:, 1:3], "y_bar": noise[:, 3]}
@@ -73,7 +79,9 @@ def _loss(x: PyTree, rule: Rule, inverse: bool, s: Array, y: Array, kappa: Array
     return -jnp.log(influence_norm(rule, inverse, *_in_eigenbasis(x, s, y, kappa), None))
 
 
-def _in_eigenbasis(x: PyTree, s: Array, y: Array, kappa: Array) -> tuple[Array, Array, Array, Array]:
+def _in_eigenbasis(
+    x: PyTree, s: Array, y: Array, kappa: Array
+) -> tuple[Array, Array, Array, Array]:
     """(eigenvalues, s, y, ȳ). Turning the pair about a diagonal matrix takes 2n variables, not n².
 
     The norm is convex in ȳ, so its maximum lies on the sphere.

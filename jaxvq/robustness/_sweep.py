@@ -75,11 +75,19 @@ def draw_pair(key: Array, n: int, setup: str) -> tuple[Array, Array, Array, Arra
     def refused(carry: tuple[Array, Array, Array]) -> Array:
         return (carry[2] == 0) | (dot(s, y) + carry[2] * carry[1] * size <= 0)
 
-    _, along, eps = lax.while_loop(refused, again, (jnp.int32(1), jnp.zeros_like(size), jnp.zeros_like(size)))
+    _, along, eps = lax.while_loop(
+        refused, again, (jnp.int32(1), jnp.zeros_like(size), jnp.zeros_like(size))
+    )
     y_bar = normal(2)
     y_bar += (along - dot(s, y_bar) / size) * (s / size)
     diagonal = jnp.arange(1, n + 1, dtype=s.dtype)
-    return diagonal / math.exp(math.lgamma(n + 1) / n) if setup == "unit-det" else diagonal, s, y, y_bar, eps
+    return (
+        diagonal / math.exp(math.lgamma(n + 1) / n) if setup == "unit-det" else diagonal,
+        s,
+        y,
+        y_bar,
+        eps,
+    )
 
 
 def _mesh(key: Array) -> Any:
@@ -92,10 +100,14 @@ def _mesh(key: Array) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
-def _sweep(key: Array, rule: Rule, n: int, setup: str, inverse: bool, draws: int, mesh: Mesh | None) -> Array:
+def _sweep(
+    key: Array, rule: Rule, n: int, setup: str, inverse: bool, draws: int, mesh: Mesh | None
+) -> Array:
     def run(key: Array, rule: Rule, first: Array | int, count: int) -> Array:
         def one(index: Array) -> Array:
-            return influence_norm(rule, inverse, *draw_pair(jax.random.fold_in(key, index), n, setup))
+            return influence_norm(
+                rule, inverse, *draw_pair(jax.random.fold_in(key, index), n, setup)
+            )
 
         width = max(1, min(count, _tuning.sweep_width(n)))
         indices = first + jnp.arange(-(-count // width) * width).reshape(-1, width)

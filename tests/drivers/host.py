@@ -9,7 +9,9 @@ import numpy as np
 if __name__ == "__main__":
     address, folder, index = sys.argv[1], Path(sys.argv[2]), int(sys.argv[3])
     jax.config.update("jax_enable_x64", True)
-    jax.distributed.initialize(address, 2, index, coordinator_bind_address=address, cluster_detection_method="deactivate")
+    jax.distributed.initialize(
+        address, 2, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
 
     from tests.drivers.test_devices import solve
     from tests.support import starts

@@ -14,7 +14,9 @@ from tests.support import assert_close, assert_identical, bowl, lane, rosenbrock
 
 
 def one_by_one(fun, x0, *args, **options):
-    results = [jaxvq.minimize(fun, x, tuple(rest), **options) for x, *rest in zip(x0, *args, strict=True)]
+    results = [
+        jaxvq.minimize(fun, x, tuple(rest), **options) for x, *rest in zip(x0, *args, strict=True)
+    ]
     return jax.tree.map(lambda *fields: np.stack(fields), *results)
 
 
@@ -24,7 +26,13 @@ def with_aux(x, centre):
 
 @pytest.mark.parametrize(
     ("count", "tiling", "jit"),
-    [(1, None, False), (37, None, False), (9, (8, -1, 3), True), (9, (4, 0, 5), False), (5, (1, 0, 4), True)],
+    [
+        (1, None, False),
+        (37, None, False),
+        (9, (8, -1, 3), True),
+        (9, (4, 0, 5), False),
+        (5, (1, 0, 4), True),
+    ],
 )
 def test_a_batch_agrees_with_its_problems_one_by_one(count, tiling, jit, monkeypatch):
     if tiling is not None:
@@ -139,7 +147,9 @@ def test_ctrl_c_stops_an_endless_batch_and_its_threads():
         return x[0] + x[1]
 
     def solve(maxiter):
-        return jaxvq.minimize_batch(endless, starts(4000, 2), line_search=jaxvq.Exact(), maxiter=maxiter)
+        return jaxvq.minimize_batch(
+            endless, starts(4000, 2), line_search=jaxvq.Exact(), maxiter=maxiter
+        )
 
     assert_identical(solve(3).nit, 3)
     before = threading.active_count()
@@ -154,7 +164,9 @@ def test_ctrl_c_stops_an_endless_batch_and_its_threads():
 def test_working_memory_does_not_grow_with_the_batch():
     def beyond_the_results(count):
         solve = jax.jit(lambda x: jaxvq.minimize_batch(rosenbrock, x))
-        memory = solve.lower(jax.ShapeDtypeStruct((count, 10), jnp.float64)).compile().memory_analysis()
+        memory = (
+            solve.lower(jax.ShapeDtypeStruct((count, 10), jnp.float64)).compile().memory_analysis()
+        )
         return memory.temp_size_in_bytes - memory.output_size_in_bytes
 
     assert beyond_the_results(10**6) < 2**24

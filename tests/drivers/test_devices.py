@@ -18,7 +18,9 @@ both_kinds = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 
 
 def on_mesh(array, kind, *spec):
-    return jax.device_put(array, NamedSharding(jax.make_mesh((4,), ("lanes",), (kind,)), Spec(*spec)))
+    return jax.device_put(
+        array, NamedSharding(jax.make_mesh((4,), ("lanes",), (kind,)), Spec(*spec))
+    )
 
 
 def solve(x0, centre):
@@ -54,7 +56,11 @@ def test_vmap_and_grad_over_sharded_data(kind):
 def test_inside_a_shard_map_each_device_solves_its_share():
     x0 = on_mesh(starts(8, 3), AxisType.Auto, "lanes")
     mapped = jax.shard_map(
-        lambda x: solve(x, np.ones(3)).x, mesh=x0.sharding.mesh, in_specs=Spec("lanes"), out_specs=Spec("lanes"), check_vma=False
+        lambda x: solve(x, np.ones(3)).x,
+        mesh=x0.sharding.mesh,
+        in_specs=Spec("lanes"),
+        out_specs=Spec("lanes"),
+        check_vma=False,
     )
     assert_close(jax.jit(mapped)(x0), 1, 1e-4)
 

@@ -51,7 +51,9 @@ def test_a_batch_matches_finite_differences():
 
     @jax.jit
     def solve(centres, weight):
-        result = jaxvq.minimize_batch(fun, np.zeros(2), (centres, weight), in_axes=(None, 0, None), gtol=0)
+        result = jaxvq.minimize_batch(
+            fun, np.zeros(2), (centres, weight), in_axes=(None, 0, None), gtol=0
+        )
         return result.x, result.fun
 
     check_grads(solve, (starts(3, 2), 0.3), order=1, atol=1e-6, rtol=1e-6, eps=1e-5)
@@ -76,7 +78,9 @@ def test_large_n_needs_no_matrix():
     weights = np.linspace(1, 50, n)
 
     def total(b):
-        return jaxvq.minimize(lambda x: x @ (weights * x / 2 - b), np.zeros(n), storage=storage).x.sum()
+        return jaxvq.minimize(
+            lambda x: x @ (weights * x / 2 - b), np.zeros(n), storage=storage
+        ).x.sum()
 
     gradient = jax.jit(jax.grad(total)).lower(np.ones(n)).compile()
     assert gradient.memory_analysis().temp_size_in_bytes < n * n
@@ -95,7 +99,9 @@ def test_derivatives_respect_the_active_set_and_flow_to_the_bounds():
         def fun(x):
             return (x[0] - pull) ** 2 + (x[1] - 2 * x[0] - pull) ** 2
 
-        result = jaxvq.minimize(fun, np.zeros(2), bounds=(-np.inf, jnp.array([top, np.inf])), gtol=1e-10)
+        result = jaxvq.minimize(
+            fun, np.zeros(2), bounds=(-np.inf, jnp.array([top, np.inf])), gtol=1e-10
+        )
         return jnp.append(result.x, result.fun)
 
     for derive in jax.jacfwd, jax.jacrev:

@@ -53,7 +53,9 @@ def test_both_callback_signatures():
     assert result.status == Status.STOPPED and 0.01 < result.fun < 1
 
 
-@pytest.mark.parametrize("bounds", [[(None, 0.5), (0, None)], so.Bounds([-np.inf, 0], [0.5, np.inf])])
+@pytest.mark.parametrize(
+    "bounds", [[(None, 0.5), (0, None)], so.Bounds([-np.inf, 0], [0.5, np.inf])]
+)
 def test_bounds_hold_for_differences_too(bounds):
     def fun(x):
         assert x[0] <= 0.5 and x[1] >= 0
@@ -68,7 +70,9 @@ def test_it_is_a_local_solver_for_basinhopping():
     def bumpy(x):
         return (x[0] - 2) ** 2 / 10 - np.cos(3 * (x[0] - 2))
 
-    found = so.basinhopping(bumpy, [-5.0], 30, stepsize=2, minimizer_kwargs={"method": scipy_method}, rng=0)
+    found = so.basinhopping(
+        bumpy, [-5.0], 30, stepsize=2, minimizer_kwargs={"method": scipy_method}, rng=0
+    )
     assert_close(found.x, np.array([2.0]), 1e-4)
 
 

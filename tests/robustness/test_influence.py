@@ -10,9 +10,15 @@ from tests.support import CASES, RULES, assert_close, build, random_problem
 
 @pytest.mark.parametrize("case", CASES)
 def test_influences_match_the_reference(case):
-    rule, B, vectors = build(case["rule"]), np.array(case["B"]), (case["s"], case["y"], case["y_bar"])
+    rule, B, vectors = (
+        build(case["rule"]),
+        np.array(case["B"]),
+        (case["s"], case["y"], case["y_bar"]),
+    )
     assert_close(influence(rule, B, *vectors), np.array(case["B_influence"]), 1e-7)
-    assert_close(influence(rule, inv(B), *vectors, inverse=True), np.array(case["H_influence"]), 1e-7)
+    assert_close(
+        influence(rule, inv(B), *vectors, inverse=True), np.array(case["H_influence"]), 1e-7
+    )
 
 
 def delta(gamma, B, s, s_bar, y, y_bar):
@@ -36,7 +42,9 @@ def test_all_four_forms_equal_the_papers_closed_forms(gamma):
     of_h, new_h = delta(gamma, H, y, y_bar, s, s)
     assert_close(influence(bfgs, B, s, y, y_bar), of_b, 1e-10)
     assert_close(influence(dfp, H, s, y, y_bar, inverse=True), of_h, 1e-10)
-    assert_close(influence(bfgs, H, s, y, y_bar, inverse=True), -inv(new_b) @ of_b @ inv(new_b), 1e-10)
+    assert_close(
+        influence(bfgs, H, s, y, y_bar, inverse=True), -inv(new_b) @ of_b @ inv(new_b), 1e-10
+    )
     assert_close(influence(dfp, B, s, y, y_bar), -inv(new_h) @ of_h @ inv(new_h), 1e-10)
 
 
@@ -45,7 +53,9 @@ def test_zero_on_a_quadratic_and_the_limit_of_the_quotient(name):
     (B, s, y), y_bar, rule = random_problem(0, 5), random_problem(1, 5)[1], RULES[name]
     assert_close(influence(rule, B, s, y, y), 0, 1e-10)
     exact = influence(rule, B, s, y, y_bar)
-    coarse, fine = (np.abs(influence(rule, B, s, y, y_bar, eps=e) - exact).max() for e in (1e-3, 1e-5))
+    coarse, fine = (
+        np.abs(influence(rule, B, s, y, y_bar, eps=e) - exact).max() for e in (1e-3, 1e-5)
+    )
     assert 90 < coarse / fine < 110
 
 

@@ -14,17 +14,23 @@ KEY = jax.random.key(0)
 @pytest.mark.parametrize("setup", SETUPS)
 @pytest.mark.parametrize(("name", "inverse"), [("vbfgs", True), ("vbroyden", False)])
 def test_the_low_rank_norm_is_the_dense_one(setup, name, inverse):
-    norms = robustness.influence_sweep(KEY, RULES[name], n=12, setup=setup, draws=5, inverse=inverse)
+    norms = robustness.influence_sweep(
+        KEY, RULES[name], n=12, setup=setup, draws=5, inverse=inverse
+    )
     draw = jax.jit(draw_pair, static_argnums=(1, 2))
     for index, norm in enumerate(norms):
         diagonal, *vectors, eps = draw(jax.random.fold_in(KEY, index), 12, setup)
-        dense = robustness.influence(RULES[name], np.diag(diagonal), *vectors, inverse=inverse, eps=eps)
+        dense = robustness.influence(
+            RULES[name], np.diag(diagonal), *vectors, inverse=inverse, eps=eps
+        )
         assert_close(norm, np.linalg.norm(dense), 1e-9)
 
 
 def test_draws_follow_the_papers_distributions():
     keys = jax.random.split(KEY, 4000)
-    diagonal, s, y, y_bar, eps = map(np.asarray, jax.vmap(lambda k: draw_pair(k, 10, "unit-det"))(keys))
+    diagonal, s, y, y_bar, eps = map(
+        np.asarray, jax.vmap(lambda k: draw_pair(k, 10, "unit-det"))(keys)
+    )
     assert_close(diagonal.prod(axis=1), 1, 1e-12)
     assert_close(np.array([s.var(), y.var(), 10 * y_bar.var(), 50 * np.abs(eps).max()]), 10, 0.03)
     assert np.all((s * y).sum(1) > 0) and np.all((s * (y + eps[:, None] * y_bar)).sum(1) > 0)
@@ -36,7 +42,9 @@ def test_the_spike_matches_the_paper_where_its_formulas_allow():
 
 
 def test_a_sweep_forms_no_matrix_and_holds_no_more_for_more_draws():
-    sweep = jax.jit(lambda k: robustness.influence_sweep(k, "vdfp", n=2000, setup="diagonal", draws=20_000))
+    sweep = jax.jit(
+        lambda k: robustness.influence_sweep(k, "vdfp", n=2000, setup="diagonal", draws=20_000)
+    )
     assert sweep.lower(KEY).compile().memory_analysis().temp_size_in_bytes < 8 * 2000**2
 
 
@@ -46,7 +54,10 @@ def test_only_bfgs_on_b_is_flat_in_the_condition_number(rule, inverse):
     s, y = np.array([1.0, 0.5, -0.3, 0.2]), np.array([0.8, 1.0, 0.1, -0.4])
     for gamma in -1.0, 0.0, 0.1:
         chosen = rule(Power(gamma))
-        mild, wild = (robustness.sensitivity(KEY, chosen, s, y, condition=k, inverse=inverse) for k in (1e2, 1e6))
+        mild, wild = (
+            robustness.sensitivity(KEY, chosen, s, y, condition=k, inverse=inverse)
+            for k in (1e2, 1e6)
+        )
         if (rule, inverse, gamma) == (VBFGS, False, 0):
             assert_close(wild.norm, mild.norm, 1e-6)
         else:
@@ -61,7 +72,11 @@ def test_a_row_of_the_line_search_sweep_is_a_perturbed_batch():
     swept = robustness.line_search_sweep(KEY, rosenbrock, starts(3, 2), noise=[0, 0.3], maxiter=4)
     search = jaxvq.Perturbed(jaxvq.Exact(), 0.3, KEY)
     assert swept.x.shape == (2, 3, 2)
-    assert_close(swept.x[1], jaxvq.minimize_batch(rosenbrock, starts(3, 2), line_search=search, maxiter=4).x, 1e-8)
+    assert_close(
+        swept.x[1],
+        jaxvq.minimize_batch(rosenbrock, starts(3, 2), line_search=search, maxiter=4).x,
+        1e-8,
+    )
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("BFGS", 0.1), ("DFP", 0.15)])
@@ -81,7 +96,10 @@ def test_table_3_at_n_100(problem, method, tolerance):
         (lambda: robustness.influence_sweep(KEY, "bfgs", n=1, setup="spike", draws=3), "`n`"),
         (lambda: robustness.sensitivity(KEY, "bfgs", [1, 0], [-1, 0], condition=9), "s.y > 0"),
         (lambda: robustness.sensitivity(KEY, "bfgs", [1, 0], [1, 0], condition=0.5), "condition"),
-        (lambda: robustness.line_search_sweep(KEY, rosenbrock, starts(2, 2), noise=[0, 1]), "noise"),
+        (
+            lambda: robustness.line_search_sweep(KEY, rosenbrock, starts(2, 2), noise=[0, 1]),
+            "noise",
+        ),
         (lambda: robustness.line_search_sweep(KEY, rosenbrock, starts(2, 2), noise=0.1), "noise"),
     ],
 )

@@ -66,7 +66,9 @@ def test_a_linear_objective_ends_in_a_corner():
 
 def test_vmap_gives_each_lane_its_own_bounds():
     tops = jnp.array([0.25, 0.5, 2.0])
-    x = jax.vmap(lambda top: jaxvq.minimize(rosenbrock, [0, 0], bounds=(-1, top), gtol=1e-9).x)(tops)
+    x = jax.vmap(lambda top: jaxvq.minimize(rosenbrock, [0, 0], bounds=(-1, top), gtol=1e-9).x)(
+        tops
+    )
     assert_close(x, np.array([[0.25, 0.0625], [0.5, 0.25], [1, 1]]), 1e-7)
 
 

@@ -43,7 +43,9 @@ SOLVABLE = {
 
 def alone_and_in_a_batch(fun, start, dtype=np.float64, **options):
     start = np.asarray(start, dtype)
-    batch = jaxvq.minimize_batch(fun, np.stack([start + 1, start, start * np.nan, start]), **options)
+    batch = jaxvq.minimize_batch(
+        fun, np.stack([start + 1, start, start * np.nan, start]), **options
+    )
     return jaxvq.minimize(fun, start, **options), lane(batch, 1)
 
 

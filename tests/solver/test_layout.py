@@ -26,7 +26,9 @@ def test_a_plain_number_gives_a_scalar(start):
     assert_close(result.x, -2 / 3, 1e-5)
 
 
-@pytest.mark.parametrize("start", [[1, 2], (1, 2), np.array([1, 2]), jnp.array([1, 2]), [[1], [2.0]]])
+@pytest.mark.parametrize(
+    "start", [[1, 2], (1, 2), np.array([1, 2]), jnp.array([1, 2]), [[1], [2.0]]]
+)
 def test_lists_and_integers_give_one_float_array(start):
     result = jaxvq.minimize(distance, start)
     assert result.x.shape == np.shape(start) and result.x.dtype == np.float64

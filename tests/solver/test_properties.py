@@ -39,8 +39,12 @@ def test_any_solve_ends_honestly(dtype, options):
         shift=rng.normal(size=COUNT) * 10 ** rng.uniform(-2, 4, COUNT),
     )
     z = -np.abs(3 * rng.normal(size=(COUNT, 3))) * p["x_scale"][:, None]
-    x0, p = jax.tree.map(lambda a: a.astype(dtype), ({"u": (z[:, :2, None], None), "v": z[:, 2]}, p))
-    result = jaxvq.minimize_batch(treacherous, x0, (p,), in_axes=0, gtol=0, maxfev=MAXFEV, **options)
+    x0, p = jax.tree.map(
+        lambda a: a.astype(dtype), ({"u": (z[:, :2, None], None), "v": z[:, 2]}, p)
+    )
+    result = jaxvq.minimize_batch(
+        treacherous, x0, (p,), in_axes=0, gtol=0, maxfev=MAXFEV, **options
+    )
 
     evaluate = jax.jit(jax.vmap(jax.value_and_grad(treacherous)))
     first, (value, gradient) = np.asarray(evaluate(x0, p)[0]), evaluate(result.x, p)

@@ -7,7 +7,9 @@ from jaxvq import Result, Status
 
 def result(fun, status):
     fun, status = jnp.array(fun), jnp.array(status, jnp.int32)
-    return Result(x=fun * 2, fun=fun, jac=fun, hess_inv=None, nit=status, nfev=status, status=status)
+    return Result(
+        x=fun * 2, fun=fun, jac=fun, hess_inv=None, nit=status, nfev=status, status=status
+    )
 
 
 def test_best_prefers_a_success_to_a_lower_failure():

@@ -32,7 +32,9 @@ def test_telling_an_ended_solve_changes_nothing():
 def test_a_stored_state_continues_bit_for_bit():
     solver = Solver()
     state = drive(solver, solver.init([0, 0]), 9)
-    restored = flax.serialization.from_bytes(solver.init([0, 0]), flax.serialization.to_bytes(state))
+    restored = flax.serialization.from_bytes(
+        solver.init([0, 0]), flax.serialization.to_bytes(state)
+    )
     assert_identical(drive(solver, restored), drive(solver, state))
 
 
@@ -106,5 +108,7 @@ def test_bad_options_are_refused_before_anything_is_traced(options, words):
     ],
 )
 def test_a_traced_option_out_of_range_fails_its_lane(options):
-    result = jax.vmap(lambda v: jaxvq.minimize(rosenbrock, [0, 0], **options(v)))(jnp.array([0, -2.0]))
+    result = jax.vmap(lambda v: jaxvq.minimize(rosenbrock, [0, 0], **options(v)))(
+        jnp.array([0, -2.0])
+    )
     assert result.status.tolist() == [Status.CONVERGED, Status.NOT_FINITE]

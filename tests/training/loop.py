@@ -18,7 +18,9 @@ def train(optimiser, loss, params, steps, way="plain", from_state=True):
             value, grad = optax.value_and_grad_from_state(now)(params, state=state)
         else:
             value, grad = jax.value_and_grad(now)(params)
-        extra = {"plain": {}, "value": dict(value=value)}.get(way, dict(value=value, grad=grad, value_fn=now))
+        extra = {"plain": {}, "value": dict(value=value)}.get(
+            way, dict(value=value, grad=grad, value_fn=now)
+        )
         updates, state = optimiser.update(jax.tree.map(jnp.conj, grad), state, params, **extra)
         assert jax.tree.map(jnp.result_type, updates) == jax.tree.map(jnp.result_type, params)
         params = optax.apply_updates(params, updates)

@@ -44,7 +44,9 @@ def test_a_nan_gradient_leads_back_and_teaches_nothing():
 
 def test_the_direction_alone_chains_with_optaxs_line_search(standard_promotion):
     optimiser = optax.chain(
-        jaxvq.scale_by_quasi_newton("vbfgs"), optax.scale(-1.0), optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one")
+        jaxvq.scale_by_quasi_newton("vbfgs"),
+        optax.scale(-1.0),
+        optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one"),
     )
     path, _ = train(optimiser, lambda x, _: rosenbrock(x), jnp.array([-1.2, 1.0]), 100, "value_fn")
     assert_close(path[-1], np.ones(2), 1e-6)

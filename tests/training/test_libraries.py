@@ -25,8 +25,12 @@ def error(predictions):
 
 def test_flax_train_state():
     model = nn.Sequential([nn.Dense(6), jnp.tanh, nn.Dense(1)])
-    state = TrainState.create(apply_fn=model.apply, params=model.init(jax.random.key(0), X), tx=jaxvq.vbfgs())
-    step = jax.jit(lambda s: s.apply_gradients(grads=jax.grad(lambda p: error(s.apply_fn(p, X)))(s.params)))
+    state = TrainState.create(
+        apply_fn=model.apply, params=model.init(jax.random.key(0), X), tx=jaxvq.vbfgs()
+    )
+    step = jax.jit(
+        lambda s: s.apply_gradients(grads=jax.grad(lambda p: error(s.apply_fn(p, X)))(s.params))
+    )
     for _ in range(300):
         state = step(state)
     assert error(model.apply(jaxvq.best_params(state.opt_state), X)) < 1e-5
@@ -44,7 +48,12 @@ def test_nnx_optimizer():
 
     for _ in range(300):
         step(model, optimiser)
-    nnx.update(model, nnx.as_pure(jaxvq.best_params(optimiser.opt_state)) if hasattr(nnx, "as_pure") else nnx.pure(jaxvq.best_params(optimiser.opt_state)))
+    nnx.update(
+        model,
+        nnx.as_pure(jaxvq.best_params(optimiser.opt_state))
+        if hasattr(nnx, "as_pure")
+        else nnx.pure(jaxvq.best_params(optimiser.opt_state)),
+    )
     assert error(model(X)) < 1e-5
 
 

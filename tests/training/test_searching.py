@@ -20,7 +20,9 @@ def loss(x, step=0):
 @pytest.mark.parametrize("memory_size", [None, 4])
 def test_it_converges_and_then_stays_put(way, memory_size):
     optimiser = optax.chain(jaxvq.vbfgs(memory_size=memory_size))
-    path, state = train(optimiser, lambda x, _: rosenbrock(1.1 * x), jnp.zeros(3, np.float32), 3000, way)
+    path, state = train(
+        optimiser, lambda x, _: rosenbrock(1.1 * x), jnp.zeros(3, np.float32), 3000, way
+    )
     assert_close(jaxvq.best_params(state), np.full(3, 1 / 1.1), 1e-5)
     assert_identical(path[500:], np.broadcast_to(jaxvq.best_params(state), (2500, 3)))
     assert state[0].resting and not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state))
@@ -106,14 +108,18 @@ def test_an_ensemble_under_vmap(way):
     assert_close(jax.vmap(fit)(centres), centres, 1e-7)
 
 
-@pytest.mark.parametrize(("rate", "way"), [(None, way) for way in WAYS] + [(jnp.array(0.5), "plain")])
+@pytest.mark.parametrize(
+    ("rate", "way"), [(None, way) for way in WAYS] + [(jnp.array(0.5), "plain")]
+)
 def test_mixed_dtypes_are_kept(rate, way):
     def mixed(p, _):
         z = p["z"] - (1 + 2j)
         real = sum(loss(p[name].astype(np.float64)) for name in ("half", "single"))
         return real + jnp.real(z * z.conj()).astype(np.float64)
 
-    params = dict(half=jnp.zeros(3, jnp.bfloat16), single=jnp.zeros(3, np.float32), z=jnp.complex64(0))
+    params = dict(
+        half=jnp.zeros(3, jnp.bfloat16), single=jnp.zeros(3, np.float32), z=jnp.complex64(0)
+    )
     _, state = train(jaxvq.vbfgs(rate), mixed, params, 200, way, from_state=False)
     best = jax.tree.map(lambda leaf: np.asarray(leaf).astype(complex), jaxvq.best_params(state))
     assert_close(best, dict(half=CENTRE, single=CENTRE, z=1 + 2j), 2e-2)
@@ -133,7 +139,9 @@ def test_extra_arguments_reach_value_fn():
 
 def test_the_state_can_be_donated_with_the_parameters():
     for optimiser in jaxvq.vbfgs(), jaxvq.vbfgs(0.1):
-        step = jax.jit(lambda x, s, o=optimiser: o.update(jax.grad(loss)(x), s, x), donate_argnums=(0, 1))
+        step = jax.jit(
+            lambda x, s, o=optimiser: o.update(jax.grad(loss)(x), s, x), donate_argnums=(0, 1)
+        )
         x = jnp.zeros(3)
         assert np.all(np.isfinite(step(*step(x, optimiser.init(x)))[0]))
 
