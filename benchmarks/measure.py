@@ -1,0 +1,94 @@
+"""Timing and reporting that the benchmarks share."""
+
+import os
+import platform
+import resource
+import sys
+import time
+from pathlib import Path
+
+import jax
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
+def seconds(run):
+    began = time.perf_counter()
+    jax.block_until_ready(run())
+    return time.perf_counter() - began
+
+
+def fastest(*runs, budget=3.0):
+    """The least time of each run. They take turns, so that noise hits all alike."""
+    best, spent, turns = [float("inf")] * len(runs), 0.0, 0
+    while spent < budget or (turns < 3 and spent < 3 * budget):
+        times = list(map(seconds, runs))
+        best, spent, turns = list(map(min, best, times)), spent + sum(times), turns + 1
+    return best
+
+
+def peak_bytes():
+    """The accelerator's peak memory, or on a CPU that of the whole process."""
+    if stats := jax.local_devices()[0].memory_stats():
+        return stats["peak_bytes_in_use"]
+    if (status := Path("/proc/self/status")).exists():
+        # Linux's `ru_maxrss` would include what the parent process held at the fork.
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def machine():
+    device = jax.devices()[0]
+    name = device.device_kind
+    if device.platform == "cpu":
+        name = f"{CORES} CPU cores ({platform.machine()})"
+    return f"{name}, jax {jax.__version__}"
+
+
+def table(rows):
+    """Dicts with the same keys, as Markdown."""
+
+    def text(value):
+        if isinstance(value, float):
+            return f"{value:,.0f}" if 1000 <= value < 1e9 else f"{value:.3g}"
+        return "–" if value is None else str(value)
+
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(map(text, row.values()) for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def add_output_flag(parser):
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="FOLDER",
+        help="save the tables and plots; `docs` for the manual",
+    )
+
+
+def publish(folder, name, *parts, draw=None):
+    """Print a report. With a folder, save it and the plot that `draw(figure)` makes.
+
+    If a page there has the markers `<!-- name -->` and `<!-- end -->`, the report goes between.
+    """
+    report = "\n\n".join([*parts, f"Measured on {machine()}."])
+    print(report)
+    if folder is None:
+        return
+    (folder / "figures").mkdir(parents=True, exist_ok=True)
+    marker = f"<!-- {name} -->"
+    pages = [page for page in folder.glob("*.md") if marker in page.read_text("utf-8")]
+    text = pages[0].read_text("utf-8") if pages else f"{marker}<!-- end -->\n"
+    before, rest = text.split(marker)
+    text = f"{before}{marker}\n\n{report}\n\n{rest[rest.index('<!-- end -->') :]}"
+    (pages[0] if pages else folder / f"{name}.md").write_text(text, "utf-8")
+    if draw is not None:
+        from matplotlib.figure import Figure
+
+        figure = Figure(layout="constrained")
+        draw(figure)
+        figure.savefig(folder / "figures" / f"{name}.png", dpi=90)
+
+
+def note(*words):
+    print(*words, file=sys.stderr, flush=True)

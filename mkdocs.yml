@@ -1,0 +1,28 @@
+site_name: jaxvq
+strict: true
+theme: readthedocs
+nav:
+  - index.md
+  - solving.md
+  - training.md
+  - methods.md
+  - statuses.md
+  - devices.md
+  - migrating.md
+  - paper.md
+  - benchmarks.md
+  - api.md
+  - architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+            members_order: source
+validation:
+  anchors: warn
