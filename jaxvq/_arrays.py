@@ -1,6 +1,7 @@
 """Array and control-flow helpers that every layer shares."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -18,7 +19,7 @@ Scalar = Any
 
 def dot(u: Array, v: Array) -> Array:
     """uᵀv. A product and a sum fuse with their neighbours, and no device rounds them."""
-    return jnp.sum(u * v)
+    return jnp.sum(_folded(jnp.add, jnp.multiply, u, v))
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -28,7 +29,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 def matvec(matrix: Array, vector: Array) -> Array:
     """matrix @ vector in full precision, in the form that is fastest at its size."""
-    if vector.size >= _tuning.LARGE_N:
+    if vector.size > _tuning.TINY_N:
         return matmul(matrix, vector)
     return jnp.sum(matrix * vector[None, :], axis=1)
 
@@ -38,7 +39,7 @@ def outer(vector: Array) -> Array:
 
 
 def max_norm(vector: Array) -> Array:
-    return jnp.max(jnp.abs(vector))
+    return jnp.max(_folded(jnp.maximum, jnp.abs, vector))
 
 
 def norm(vector: Array, order: float) -> Array:
@@ -91,3 +92,23 @@ def cast_floats(tree: T, dtype: Any) -> T:
 
 def is_key(leaf: Any) -> bool:
     return isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def once(flag: Array) -> Array:
+    """`flag`, computed in one kernel and read by the others.
+
+    XLA copies cheap logic into every kernel that uses it, and on a CPU it drops an
+    `optimization_barrier` before that. A square root is too dear for it to copy.
+    """
+    return jnp.sqrt(flag.astype(jnp.float32)) > 0
+
+
+def _folded(combine: Callable[..., Array], term: Callable[..., Array], *vectors: Array) -> Array:
+    """`term(*vectors)`, cut into pieces that are short enough to reduce at once, and combined."""
+    n = vectors[0].size
+    if not _tuning.LONGEST_REDUCTION < n < _tuning.LARGE_N:
+        return term(*vectors)
+    size = math.ceil(n / math.ceil(n / _tuning.LONGEST_REDUCTION))
+    pieces = [term(*(vector[i : i + size] for vector in vectors)) for i in range(0, n, size)]
+    pieces[-1] = jnp.pad(pieces[-1], (0, size - pieces[-1].size))
+    return functools.reduce(combine, pieces)

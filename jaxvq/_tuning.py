@@ -1,4 +1,4 @@
-"""Every constant that is about speed alone, with its reason. None changes what is computed."""
+"""Every constant that is about speed alone, with its reason. They change rounding at most."""
 
 import os
 from typing import NamedTuple
@@ -7,9 +7,22 @@ import jax
 
 P = {}
 
-# From this n, H outgrows a core's cache and a step is bound by memory traffic. Updates are then
-# delayed, and products go to XLA's matrix kernels. It picks a stored state's form: keep it fixed.
+# Up to this n, LLVM unrolls the loops over variables and vectorises across lanes, so lanes go last
+# in memory. Above it they go first, and products with H go to XLA's matrix kernels.
+TINY_N = 12
+
+# From this n, H outgrows a core's cache and a step is bound by memory traffic, so updates are
+# delayed. It picks a stored state's form: keep it fixed.
 LARGE_N = 256
+
+# On a CPU, XLA splits a longer reduction into three kernels with arrays between them.
+LONGEST_REDUCTION = 32
+
+# What a tile may hold, so that it stays in a core's second-level cache beside its temporaries.
+_TILE_BYTES = 2**18
+
+# Narrower tiles spend their time on launching kernels, and wider ones on lanes that have ended.
+_NARROWEST, _WIDEST = 8, 512
 
 
 class Tiling(NamedTuple):
@@ -24,15 +37,20 @@ class Tiling(NamedTuple):
 
 
 def tiling(device: jax.Device, count: int, n: int, lane_bytes: int, objective_bytes: int) -> Tiling:
+    """For `count` lanes that each hold `lane_bytes`, and whose objective makes such an array."""
     if "T" in P:
         return Tiling(*P["T"])
+    # Beside its curvature, a lane has about a dozen vectors and a few of the objective's arrays.
+    working = lane_bytes + 96 * n + 4 * objective_bytes
     if device.platform != "cpu":
-        memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-        return Tiling(
-            max(1, min(count, memory // (16 * (lane_bytes + objective_bytes + 64 * n)))), -1, 8
-        )
-    width = 256 if n <= 4 else 64 if n <= 16 else 16 if n < 64 else 8 if n < 128 else 1
-    return Tiling(min(width, count), -1 if n < 10 else 0, 8)
+        width = (device.memory_stats() or {}).get("bytes_limit", 2**32) // (16 * working)
+    elif lane_bytes >= _TILE_BYTES or objective_bytes >= 16 * _TILE_BYTES:
+        width = 1
+    else:
+        width = min(max(_TILE_BYTES // working // 8 * 8, _NARROWEST), _WIDEST)
+    # A lane that ends idles for half a burst, and solves get longer with n.
+    burst = min(max(n, 4), 16)
+    return Tiling(max(1, min(width, count)), -1 if n <= TINY_N else 0, burst)
 
 
 def workers(device: jax.Device, pinned: bool) -> list[jax.Device]:
@@ -51,4 +69,4 @@ def accelerators(device: jax.Device) -> list[jax.Device]:
 
 def sweep_width(n: int) -> int:
     """Draws that a sweep computes together. Each holds about thirty vectors of n numbers."""
-    return P.get("sw", 2**14 if jax.default_backend() == "cpu" else 2**21) // n
+    return P.get("sw", (2**14 if jax.default_backend() == "cpu" else 2**21)) // n

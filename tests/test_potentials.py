@@ -44,7 +44,7 @@ def test_saturating_is_minus_the_integral_of_nu(t):
 @pytest.mark.parametrize("gamma", [-2.0, 0.19])
 def test_newton_equals_the_closed_form(rule, gamma):
     custom = rule(Custom(lambda z: (1 - z**gamma) / gamma))
-    in_log = rule(Custom(lambda t: -jnp.expm1(gamma * t) / gamma, log_domain=True))
+    in_log = rule(Custom(lambda t: (1 - jnp.exp(gamma * t)) / gamma, log_domain=True))
     for seed in range(10):
         B, s, y = random_problem(seed, 5)
         expected = rule(Power(gamma)).update_hessian(B, s, y)

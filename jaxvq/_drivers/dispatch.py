@@ -23,6 +23,8 @@ from jaxvq._solver.result import Result
 def solve(objective: Objective, wishes: Wishes, batch: Batch) -> Result:
     if not _is_traced(batch):
         return _run(objective, wishes, batch)
+    # Under `jit`, `custom_jvp` fails on a NumPy array that `vmap` wraps, but not on its copy.
+    batch = jax.tree.map(lambda a: jnp.copy(a) if isinstance(a, jax.core.Tracer) else a, batch)
     return differentiable(objective, functools.partial(_batchable, objective, wishes))(batch)
 
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxvq import _tuning
 from jaxvq._arrays import select, when
+from jaxvq._drivers.lanes_last import vmap_last
 from jaxvq._drivers.objective import Objective
 from jaxvq._drivers.problem import Batch, Problem, Wishes
 from jaxvq._drivers.track import Runner, Track
@@ -48,7 +49,7 @@ class Drain:
             owner = jnp.zeros(self.tiling.width, jnp.int32)
             problems = self._take(owner)
             tracks = self._each(self.runner.start)(problems)
-            results = self._each(self.runner.result, 0)(problems, tracks)
+            results = self._results(problems, tracks)
             results = jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape[1:]), a.dtype), results)
             return Tile(tracks, owner, owner > 0, owner[0], owner[0], results)
 
@@ -71,7 +72,7 @@ class Drain:
         results = jax.tree.map(
             lambda every, these: every.at[rows].set(these, mode="drop"),
             tile.results,
-            self._each(self.runner.result, 0)(problems, tracks),
+            self._results(problems, tracks),
         )
         taken = jnp.minimum(tile.taken + jnp.sum(free, dtype=jnp.int32), count)
         finished = tile.finished + jnp.sum(collect, dtype=jnp.int32)
@@ -108,22 +109,25 @@ class Drain:
     def _lanes(self, values: Array) -> Array:
         return values[0] if self.tiling.width == 1 else values
 
-    def _each(self, function: Callable[..., Any], out_axis: int | None = None) -> Any:
-        """`function(problem, ...)` for every lane. A lone lane skips `vmap`, to keep its branches."""
+    def _each(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function(problem, ...)` in every lane. A lone lane is not mapped, to keep its branches."""
+        width, axis, _ = self.tiling
+        if width == 1:
+            return function
 
         def mapped(problems: Problem, *rest: Any) -> Any:
-            if self.tiling.width == 1:
-                output = function(problems, *rest)
-                return output if out_axis is None else jax.tree.map(lambda a: a[None], output)
-            axis = self.tiling.axis
-            return jax.vmap(
-                function,
-                in_axes=(self.problem_axes, *[axis] * len(rest)),
-                out_axes=axis if out_axis is None else out_axis,
-                axis_size=self.tiling.width,
-            )(problems, *rest)
+            if axis == 0:
+                axes = (self.problem_axes, *[0] * len(rest))
+                return jax.vmap(function, axes, axis_size=width)(problems, *rest)
+            varies = self.batch.map(lambda _, axes: bool(axes)), jax.tree.map(lambda _: True, rest)
+            return vmap_last(function, varies, width, problems, *rest)
 
         return mapped
+
+    def _results(self, problems: Problem, tracks: Track) -> Result:
+        """Every lane's result so far, with the lane axis first."""
+        results, (width, axis, _) = self._each(self.runner.result)(problems, tracks), self.tiling
+        return jax.tree.map(lambda a: a[None] if width == 1 else jnp.moveaxis(a, axis, 0), results)
 
 
 def choose_tiling(
@@ -136,8 +140,6 @@ def choose_tiling(
     return _tuning.tiling(device, count, layout.size, lane_bytes, objective.largest_array)
 
 
-def blank(shapes: Tile) -> Tile:
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def solve_in_one_loop(
@@ -156,6 +158,6 @@ def solve_in_one_loop(
             report(after.finished - tile.finished)
         return after
 
-    tile = blank(drain.empty(batch.count))
+    tile = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), drain.empty(batch.count))
     tile = lax.while_loop(lambda tile: tile.finished < batch.count, step, tile)
     return batch.unflatten(tile.results)

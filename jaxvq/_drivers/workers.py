@@ -17,7 +17,7 @@ from jax import lax
 from jaxvq import _tuning
 from jaxvq._drivers.objective import Objective
 from jaxvq._drivers.problem import Batch, Wishes
-from jaxvq._drivers.tile import Drain, Tile, blank, choose_tiling
+from jaxvq._drivers.tile import Drain, Tile, choose_tiling
 from jaxvq._progress import Bar
 from jaxvq._solver.result import Result
 from jaxvq._tuning import Tiling
@@ -41,9 +41,10 @@ def solve_with_workers(objective: Objective, wishes: Wishes, batch: Batch) -> Re
     stop = threading.Event()
 
     def work(device: jax.Device, first: int, bar: Bar) -> Result:
-        begin, run = programs[device]
+        shapes, run = programs[device]
         count = min(capacity, batch.count - first)
-        tile, finished, rounds = begin(placed[device]), 0, 1
+        zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        tile, finished, rounds = jax.device_put(zeros, device), 0, 1
         while finished < count and not stop.is_set():
             began = time.perf_counter()
             tile = run(placed[device], tile, np.array([first, count, rounds], np.int32))
@@ -74,9 +75,6 @@ def _compile(
     key = (wishes, tiling, capacity, device, treedef, *map(jax.typeof, leaves))
     if key not in objective.programs:
 
-        def begin(batch: Batch) -> Tile:
-            return blank(Drain(objective, wishes, tiling, batch).empty(capacity))
-
         def run(batch: Batch, tile: Tile, task: jax.Array) -> Tile:
             drain, (first, count, rounds) = Drain(objective, wishes, tiling, batch), task
             return lax.while_loop(
@@ -85,12 +83,9 @@ def _compile(
                 (jnp.int32(0), tile),
             )[1]
 
-        sharding = jax.sharding.SingleDeviceSharding(device)
-        started = jax.jit(begin, out_shardings=sharding).lower(batch)
-        lowered = jax.jit(run, donate_argnums=1).lower(
-            batch, started.out_info, np.zeros(3, np.int32)
-        )
-        objective.programs[key] = started.compile(), lowered.compile()
+        shapes = Drain(objective, wishes, tiling, batch).empty(capacity)
+        lowered = jax.jit(run, donate_argnums=1).lower(batch, shapes, np.zeros(3, np.int32))
+        objective.programs[key] = shapes, lowered.compile()
     return objective.programs[key]
 
 

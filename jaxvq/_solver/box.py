@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxvq._arrays import PyTree, dot, max_norm
 from jaxvq._checks import Flag, is_known, peek, require
 from jaxvq._rules import Rule
-from jaxvq._solver.layout import Layout, as_point
+from jaxvq._solver.layout import Layout
 from jaxvq._storages import Curvature, Pair, Storage
 
 
@@ -134,32 +134,26 @@ def check_bounds(bounds: tuple[PyTree, PyTree]) -> Flag:
 
 def _side(name: str, side: Any, layout: Layout) -> list[Any]:
     """One array for each leaf of `x0`, a scalar or of the leaf's shape."""
-    if side is None:
-        side = -np.inf if name == "lower" else np.inf
-    if jax.tree.structure(side) != layout.treedef:
-        side = _exact_point(side)
-    leaves, treedef = jax.tree.flatten(side)
-    leaves = [peek(leaf) if isinstance(leaf, Array) else np.asarray(leaf, float) for leaf in leaves]
-    if jax.tree_util.treedef_is_leaf(treedef) and len(leaves) == 1 and leaves[0].ndim == 0:
-        return leaves * len(layout.shapes)
-    shapes = tuple(leaf.shape for leaf in leaves)
-    if treedef != layout.treedef or any(
-        shape not in ((), wanted) for shape, wanted in zip(shapes, layout.shapes, strict=True)
-    ):
-        raise ValueError(
-            f"The {name} side of `bounds` must be a scalar or match `x0`, {layout.treedef} with "
-            f"shapes {layout.shapes}, but is {treedef} with shapes {shapes}."
-        )
-    return leaves
 
+    def as_array(leaf: Any) -> Any:
+        if leaf is None:
+            return np.array(-np.inf if name == "lower" else np.inf)
+        if not all(map(is_known, jax.tree.leaves(leaf))):
+            return jnp.asarray(leaf)
+        # Plain numbers stay in float64 until they are rounded inward.
+        return peek(leaf) if isinstance(leaf, Array) else np.asarray(leaf, float)
 
-def _exact_point(side: Any) -> Any:
-    """A list of numbers as one array, not yet rounded to JAX's default dtype."""
-    point = as_point(side, "bounds")
-    return (
-        np.asarray(side, float)
-        if type(side) in (list, tuple) and isinstance(point, np.ndarray)
-        else side
+    try:
+        scalar = side is None or (jax.tree_util.all_leaves([side]) and np.ndim(side) == 0)
+        given = [side] * len(layout.shapes) if scalar else layout.treedef.flatten_up_to(side)
+        leaves = list(map(as_array, given))
+        if all(a.shape in ((), shape) for a, shape in zip(leaves, layout.shapes, strict=True)):
+            return leaves
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"The {name} side of `bounds` must be a scalar or match `x0`, {layout.treedef} with "
+        f"shapes {layout.shapes}, but got {side!r}."
     )
 
 

@@ -112,7 +112,7 @@ class Result(Node):
             raise ValueError("An empty batch has no best lane.")
         eligible = (self.success | ~jnp.any(self.success)) & ~jnp.isnan(self.fun)
         lane = jnp.unravel_index(jnp.argmin(jnp.where(eligible, self.fun, jnp.inf)), shape)
-        return jax.tree.map(lambda field: field[lane], self)
+        return jax.tree.map(lambda field: _gathered(field)[lane], self)
 
     def __str__(self) -> str:
         if not (isinstance(self.status, Array | np.ndarray | np.generic) and is_known(self.status)):
@@ -134,3 +134,12 @@ class Result(Node):
     def _counts(self) -> dict[Status, int]:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         return dict(zip(map(Status, codes.tolist()), counts.tolist(), strict=True))
+
+
+def _gathered(field: Array) -> Array:
+    """JAX refuses to index along an explicitly sharded axis."""
+    sharding = jax.typeof(field).sharding
+    if not any(sharding.spec):
+        return field
+    mesh = getattr(field, "sharding", sharding).mesh
+    return jax.sharding.reshard(field, jax.NamedSharding(mesh, jax.sharding.PartitionSpec()))

@@ -110,7 +110,7 @@ def _sweep(
             )
 
         width = max(1, min(count, _tuning.sweep_width(n)))
-        indices = first + jnp.arange(-(-count // width) * width).reshape(-1, width)
+        indices = first + jnp.arange(-(-count // width) * width, dtype=jnp.int32).reshape(-1, width)
         return lax.map(jax.vmap(one), indices).reshape(-1)[:count]
 
     if mesh is None:

@@ -87,7 +87,7 @@ def test_a_result_warm_starts_the_next_batch():
     first = jaxvq.minimize_batch(rosenbrock, starts(9, 2), gtol=1e-2, keep_hess_inv=True)
     warm = jaxvq.minimize_batch(rosenbrock, first.x, hess_inv0=first.hess_inv)
     cold = jaxvq.minimize_batch(rosenbrock, first.x)
-    assert np.all(warm.success) and warm.nfev.sum() < cold.nfev.sum() / 2
+    assert np.all(warm.success) and 2 * warm.nfev.sum() < cold.nfev.sum()
 
 
 def test_an_empty_batch():

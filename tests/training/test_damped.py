@@ -21,7 +21,7 @@ def misfit(x, step, size=500):
 @pytest.mark.parametrize("way", WAYS)
 def test_a_learning_rate_works_in_every_way_of_calling(way):
     path, _ = train(jaxvq.vbfgs(0.5), misfit, jnp.zeros(8), 1500, way)
-    assert_close(path[200:], BEST, 1e-9)
+    assert_close(path[200:], np.tile(BEST, (1300, 1)), 1e-9)
 
 
 @pytest.mark.parametrize("memory_size", [None, 5])
