@@ -12,11 +12,11 @@ import scipy.optimize
 from jax import lax
 
 import jaxvq
-from benchmarks.measure import CORES, fastest, peak_bytes, seconds
+from benchmarks.measure import CORES, fastest, peak_bytes, seconds, timed
 from benchmarks.peers import PEERS
 from benchmarks.workloads import WORKLOADS, Workload
 
-SCIPY_SAMPLE = 32
+SCIPY_SAMPLE = 16
 
 
 def ours(work, gtol, mode):
@@ -30,9 +30,12 @@ def ours(work, gtol, mode):
         return jaxvq.minimize(work.fun, x0, data, keep_hess_inv=False, **options)
 
     solve = {"jit": jax.jit(batch), "jit(vmap)": jax.jit(jax.vmap(one))}.get(mode, batch)
-    run = functools.partial(solve, work.x0, *work.data)
-    cold, result = seconds(run), run()
-    return run, cold - seconds(run), result.x, result.nfev
+
+    def run():
+        result = solve(work.x0, *work.data)
+        return result.x, result.nfev
+
+    return run, {"compile": seconds(run) - seconds(run)}
 
 
 def peer(work, gtol, name):
@@ -48,16 +51,12 @@ def peer(work, gtol, name):
     def run(limit):
         return program(limit, work.x0, *work.data)
 
-    lowered = []
-    compiling = seconds(
-        lambda: lowered.append(jax.jit(many).lower(0, work.x0, *work.data).compile())
-    )
-    program = lowered[0]
+    compiling, program = timed(lambda: jax.jit(many).lower(0, work.x0, *work.data).compile())
     # Every lane waits for the slowest, so the peer gets the least cap that solves what it can.
-    x, _, steps = run(1000 + 20 * work.x0.shape[1])
+    uncapped, (x, _, steps) = timed(lambda: run(1000 + 20 * work.x0.shape[1]))
     solved = np.asarray(steps)[is_solved(work, x, gtol)]
     limit = int(np.quantile(solved, 0.999, method="higher")) if solved.size else int(steps.max())
-    return functools.partial(run, limit), compiling, *run(limit)[:2]
+    return lambda: run(limit)[:2], {"compile": compiling, "uncapped": uncapped}
 
 
 def scipy_loop(work, gtol):
@@ -66,13 +65,13 @@ def scipy_loop(work, gtol):
 
     def run():
         options = {"gtol": gtol, "maxiter": 1000 + 20 * work.x0.shape[1]}
-        return [
+        results = [
             scipy.optimize.minimize(both, x0, tuple(data), jac=True, options=options)
             for x0, *data in problems
         ]
+        return np.array([r.x for r in results]), np.array([r.nfev for r in results])
 
-    compiling, results = seconds(lambda: both(*problems[0])), run()
-    return run, compiling, np.array([r.x for r in results]), np.array([r.nfev for r in results])
+    return run, {"compile": seconds(lambda: both(*problems[0]))}
 
 
 def is_solved(work, x, gtol):
@@ -122,14 +121,16 @@ def measure(workload, solver, count, dtype, gtol, budget):
     if solver == "floor":
         return {"seconds": floor(work, budget)}
     if solver == "SciPy loop":
-        run, compiling, x, evaluations = scipy_loop(work, gtol)
+        run, figures = scipy_loop(work, gtol)
     elif solver in PEERS:
-        run, compiling, x, evaluations = peer(work, gtol, solver)
+        run, figures = peer(work, gtol, solver)
     else:
-        run, compiling, x, evaluations = ours(work, gtol, solver.partition(", ")[2])
-    return {
-        "seconds": fastest(run, budget=budget)[0] * count / used,
-        "compile": compiling,
+        run, figures = ours(work, gtol, solver.partition(", ")[2])
+    taken, (x, evaluations) = timed(run)
+    if taken < budget:
+        taken = min(taken, *fastest(run, budget=budget))
+    return figures | {
+        "seconds": taken * count / used,
         "solved": float(is_solved(work, x, gtol).mean()),
         "evaluations": float(np.mean(evaluations)),
         "bytes": peak_bytes(),

@@ -64,10 +64,8 @@ def limited_memory_step():
 
         def run():
             carry = jnp.zeros_like(weights), optimiser.init(jnp.zeros_like(weights))
-            carry = jax.tree.map(jnp.array, carry)
-            for _ in range(steps):
-                carry = program(*carry)
-            return carry
+            carry = jax.block_until_ready(jax.tree.map(jnp.array, carry))
+            return seconds(lambda: functools.reduce(lambda c, _: program(*c), range(steps), carry))
 
         state = jax.tree.map(jnp.array, optimiser.init(weights))
         program = jax.jit(step, donate_argnums=(0, 1)).lower(weights, state).compile()
@@ -76,7 +74,7 @@ def limited_memory_step():
 
     jax.config.update("jax_enable_x64", False)
     runs, sizes = zip(prepare(jaxvq.vbfgs(memory_size=10)), prepare(optax.lbfgs()), strict=True)
-    ours, theirs = (1e3 * taken / steps for taken in fastest(*runs, budget=10))
+    ours, theirs = 1e3 * np.min([[run() for run in runs] for _ in range(8)], axis=0) / steps
     return (
         f"{ours:.0f} ms, {sizes[0]:.0f} MB",
         f"`optax.lbfgs`: {theirs:.0f} ms, {sizes[1]:.0f} MB",

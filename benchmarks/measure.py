@@ -12,10 +12,14 @@ import jax
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 
-def seconds(run):
+def timed(run):
     began = time.perf_counter()
-    jax.block_until_ready(run())
-    return time.perf_counter() - began
+    output = jax.block_until_ready(run())
+    return time.perf_counter() - began, output
+
+
+def seconds(run):
+    return timed(run)[0]
 
 
 def fastest(*runs, budget=3.0):

@@ -62,6 +62,7 @@ def details(name, figures):
             "work": name if solver == "jaxvq" else "",
             "solver": solver,
             "warm (ms)": 1e3 * figure["seconds"],
+            "uncapped (ms)": 1e3 * figure["uncapped"] if "uncapped" in figure else None,
             "compile (s)": round(figure["compile"], 1),
             "solved": f"{figure['solved']:.1%}",
             "evaluations": round(figure["evaluations"]),

@@ -56,6 +56,8 @@ class Update(NamedTuple):
     old: Array
     mixed: Array
     new: Array
+    root: Array
+    """`mixed` = root·new − old."""
 
     def apply(self, matrix: Array) -> Array:
         kept = matrix - outer(self.old)
@@ -85,13 +87,22 @@ class Update(NamedTuple):
         weights = [-self.scale, self.scale * self.weight, jnp.ones_like(self.scale)]
         return jnp.stack(weights), jnp.stack([self.old, self.mixed, self.new])
 
+    def fewest_squares(self) -> tuple[Array, Array]:
+        """`squares`, with two rows where `weight` is a constant, and so known not to be negative."""
+        if not isinstance(self.weight, float):
+            return self.squares()
+        share = self.scale * self.weight
+        pivot = 1 + share * self.root**2
+        row = (share * self.root / pivot) * self.mixed + self.new / pivot
+        return jnp.stack([share / pivot - self.scale, pivot]), jnp.stack([self.old, row])
+
     def only_if(self, condition: Array, rescale: Scalar) -> "Update":
         """This update if `condition`, else a multiplication by `rescale`."""
         weight = (
             self.weight if isinstance(self.weight, float) else jnp.where(condition, self.weight, 0)
         )
-        vectors = (jnp.where(condition, vector, 0) for vector in (self.old, self.mixed, self.new))
-        return Update(jnp.where(condition, self.scale, rescale), weight, *vectors)
+        rest = (jnp.where(condition, a, 0) for a in (self.old, self.mixed, self.new, self.root))
+        return Update(jnp.where(condition, self.scale, rescale), weight, *rest)
 
 
 def hessian_update(choice: Choice, Bs: Array, y: Array, sy: Array) -> Update:
@@ -112,7 +123,7 @@ def _update(
     # Each vector is scaled like a square root of M, so nothing overflows before M does.
     unit, root = lax.rsqrt(sy), jnp.sqrt(ratio)
     old, new = image * (unit / root), target * unit
-    return Update(scale, weight, old, root * new - old, new)
+    return Update(scale, weight, old, root * new - old, new, root)
 
 
 def _rank_one(factor: Array, weight: Scalar, vector: Array) -> Array:

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import jax
 
-P = {}
-
 # Up to this n, LLVM unrolls the loops over variables and vectorises across lanes, so lanes go last
 # in memory. Above it they go first, and products with H go to XLA's matrix kernels.
 TINY_N = 12
@@ -38,8 +36,6 @@ class Tiling(NamedTuple):
 
 def tiling(device: jax.Device, count: int, n: int, lane_bytes: int, objective_bytes: int) -> Tiling:
     """For `count` lanes that each hold `lane_bytes`, and whose objective makes such an array."""
-    if "T" in P:
-        return Tiling(*P["T"])
     # Beside its curvature, a lane has about a dozen vectors and a few of the objective's arrays.
     working = lane_bytes + 96 * n + 4 * objective_bytes
     if device.platform != "cpu":
@@ -69,4 +65,4 @@ def accelerators(device: jax.Device) -> list[jax.Device]:
 
 def sweep_width(n: int) -> int:
     """Draws that a sweep computes together. Each holds about thirty vectors of n numbers."""
-    return P.get("sw", (2**14 if jax.default_backend() == "cpu" else 2**21)) // n
+    return (2**13 if jax.default_backend() == "cpu" else 2**21) // n

@@ -140,8 +140,6 @@ def choose_tiling(
     return _tuning.tiling(device, count, layout.size, lane_bytes, objective.largest_array)
 
 
-
-
 def solve_in_one_loop(
     objective: Objective,
     wishes: Wishes,

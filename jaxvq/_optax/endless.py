@@ -8,7 +8,7 @@ drops its curvature, and after that it rests until the gradient or the parameter
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvq._arrays import dot, first_that_holds, max_norm, when
 from jaxvq._solver.lane import ANCHORING, SEARCHING, Lane, Machine, Progress
@@ -50,8 +50,14 @@ def wake(lane: Lane, changed: Array) -> Lane:
 def endless_trip(
     machine: Machine, lane: Lane, watch: Watch, point: Array, value: Array, gradient: Array
 ) -> tuple[Lane, Watch]:
-    finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient) & jnp.isfinite(point))
-    lane = wake(lane, lane.done & jnp.any((point != lane.x) | (gradient != lane.jac)))
+
+    def inspect() -> tuple[Array, Array]:
+        finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient) & jnp.isfinite(point))
+        return finite, lane.done & jnp.any((point != lane.x) | (gradient != lane.jac))
+
+    # Within a search `trip` sees to both, and at large n these passes would show.
+    finite, changed = lax.cond(lane.phase == SEARCHING, lambda: (True, False), inspect)
+    lane = wake(lane, changed)
     anchoring, searching = lane.phase == ANCHORING, lane.phase == SEARCHING
     refused = anchoring & ~finite
 

@@ -10,8 +10,9 @@ from jaxvq._arrays import matmul, matvec, when
 from jaxvq._formulas import Update
 from jaxvq._storages.dense import Inverse
 
-# Updates between two flushes. This sets the shape of a stored state, so it may never change.
-_CAPACITY = 16
+# Rows between two flushes, two or three for each update.
+# This sets the shape of a stored state, so it may never change.
+_CAPACITY = 48
 
 
 class Pending(NamedTuple):
@@ -38,11 +39,12 @@ class DelayedInverse(Inverse):
 
     def inverse(self, curvature: Pending) -> Array:
         matrix, scale, rows, weights, *_ = curvature
-        pending = matmul(rows.T, weights[:, None] * rows)
-        return scale * matrix + (pending + pending.T) / 2
+        # Factors that differ by signs alone give a product that is symmetric to the last bit.
+        roots = jnp.sqrt(jnp.abs(weights))[:, None] * rows
+        return scale * matrix + matmul(roots.T, jnp.sign(weights)[:, None] * roots)
 
     def _wrap(self, matrix: Array, log_det: Array | None) -> Pending:
-        rows = jnp.zeros((3 * _CAPACITY, len(matrix)), matrix.dtype)
+        rows = jnp.zeros((_CAPACITY, len(matrix)), matrix.dtype)
         one, filled = jnp.ones((), matrix.dtype), jnp.zeros((), jnp.int32)
         return Pending(matrix, one, rows, jnp.zeros_like(rows[:, 0]), filled, log_det)
 
@@ -51,17 +53,17 @@ class DelayedInverse(Inverse):
 
     def _store(self, curvature: Pending, update: Update, learned: Array) -> Pending:
         # An update that learned nothing writes zeros into a free slot, and leaves it free.
-        weights, rows = update.squares()
-        slot = 3 * curvature.filled
+        weights, rows = update.fewest_squares()
+        slot = curvature.filled
         curvature = curvature._replace(
             scale=update.scale * curvature.scale,
             rows=lax.dynamic_update_slice_in_dim(curvature.rows, rows, slot, 0),
             weights=lax.dynamic_update_slice_in_dim(
                 update.scale * curvature.weights, weights, slot, 0
             ),
-            filled=jnp.where(learned, curvature.filled + 1, curvature.filled),
+            filled=jnp.where(learned, slot + len(rows), slot),
         )
-        return when(curvature.filled == _CAPACITY, self._flush, curvature)
+        return when(curvature.filled + len(rows) > _CAPACITY, self._flush, curvature)
 
     def _flush(self, curvature: Pending) -> Pending:
         return self._wrap(self.inverse(curvature), curvature.log_det)

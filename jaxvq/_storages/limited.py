@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvq import _checks
-from jaxvq._arrays import dot
+from jaxvq._arrays import dot, matmul, matvec
 from jaxvq._rules import Rule
 from jaxvq._storages.base import Pair, Storage, choose, log_det_of_diagonal
 
@@ -17,6 +17,8 @@ class Pairs(NamedTuple):
 
     s: Array
     y: Array
+    overlaps: Array
+    """sᵢᵀyⱼ where pair i is older than pair j, and otherwise 0."""
     tau: Array
     base: Array
     """The diagonal of the H that the pairs update: a vector, or one number for all."""
@@ -49,6 +51,7 @@ class LimitedMemory(Storage):
         return Pairs(
             s=jnp.zeros((self.size, n), diagonal.dtype),
             y=jnp.zeros((self.size, n), diagonal.dtype),
+            overlaps=jnp.zeros((self.size, self.size), diagonal.dtype),
             tau=jnp.ones(self.size, diagonal.dtype),
             base=diagonal,
             seen=jnp.zeros((), jnp.int32),
@@ -59,20 +62,22 @@ class LimitedMemory(Storage):
         return None
 
     def operator(self, curvature: Pairs) -> Callable[[Array], Array]:
-        s, y, tau, base, seen, _ = curvature
-        oldest_first = (seen + jnp.arange(self.size, dtype=jnp.int32)) % self.size
+        s, y, overlaps, tau, base, seen, _ = curvature
+        slots = jnp.arange(self.size, dtype=jnp.int32)
+        age, oldest_first = (seen - 1 - slots) % self.size, (seen + slots) % self.size
+        # The product of τ over each pair and the older ones.
+        growth = jnp.prod(jnp.where(age[None, :] >= age[:, None], tau[None, :], 1), axis=1)
 
-        def peel(vector: Array, slot: Array) -> tuple[Array, Array]:
-            share = dot(s[slot], vector)
-            return vector - share * y[slot], share
-
-        def restore(vector: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
-            slot, share = step
-            return vector / tau[slot] + (share - dot(y[slot], vector) / tau[slot]) * s[slot], None
+        def substitute(matrix: Array, known: Array, order: Array) -> Array:
+            """Solve (I + matrix)·u = known, which is triangular when taken in `order`."""
+            return lax.scan(lambda u, k: (u - matrix[:, k] * u[k], None), known, order)[0]
 
         def two_loops(vector: Array) -> Array:
-            vector, shares = lax.scan(peel, vector, oldest_first, reverse=True)
-            return lax.scan(restore, base * vector, (oldest_first, shares))[0]
+            """The two-loop recursion, run on `overlaps` so that each ring is read only twice."""
+            alpha = substitute(overlaps, matvec(s, vector), oldest_first[::-1])
+            vector = base * (vector - matmul(alpha, y))
+            beta = substitute(overlaps.T, growth * alpha - matvec(y, vector), oldest_first)
+            return (vector + matmul(beta, s)) / jnp.prod(tau)
 
         return two_loops
 
@@ -81,14 +86,16 @@ class LimitedMemory(Storage):
         slot, unit = curvature.seen % self.size, lax.rsqrt(pair.sy)
 
         def put(ring: Array, entry: Array) -> Array:
-            entry = jnp.where(pair.learn, entry, ring[slot])
-            return lax.dynamic_update_index_in_dim(ring, entry, slot, 0)
+            return ring.at[jnp.where(pair.learn, slot, self.size)].set(entry, mode="drop")
 
         y, tau = unit * pair.y, put(curvature.tau, choice.tau)
+        s = put(curvature.s, unit * pair.s)
+        overlaps = put(curvature.overlaps.T, matvec(s, y)).T
         forgets = pair.learn & (curvature.seen >= self.size)
         return Pairs(
-            s=put(curvature.s, unit * pair.s),
+            s=s,
             y=put(curvature.y, y),
+            overlaps=put(overlaps, jnp.zeros_like(tau)),
             tau=tau,
             base=jnp.where(forgets, jnp.prod(tau) / dot(y, y), pair.rescale * curvature.base),
             seen=jnp.where(pair.learn, curvature.seen + 1, curvature.seen),
