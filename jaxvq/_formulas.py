@@ -88,7 +88,7 @@ class Update(NamedTuple):
         return jnp.stack(weights), jnp.stack([self.old, self.mixed, self.new])
 
     def fewest_squares(self) -> tuple[Array, Array]:
-        """`squares`, with two rows where `weight` is a constant, and so known not to be negative."""
+        """`squares`, with two rows where `weight` is a constant, which is never negative."""
         if not isinstance(self.weight, float):
             return self.squares()
         share = self.scale * self.weight

@@ -44,6 +44,7 @@ class Bar:
         rate = self._done / max(seconds, 1e-9)
         left = f"{(self._total - self._done) / rate:.0f} s" if rate else "?"
         filled = "#" * (_WIDTH * self._done // self._total)
-        line = f"[{filled:<{_WIDTH}}] {self._done}/{self._total} {self._unit}, {rate:.3g}/s, {left} left"
+        done = f"{self._done}/{self._total} {self._unit}"
+        line = f"[{filled:<{_WIDTH}}] {done}, {rate:.3g}/s, {left} left"
         end = "\n" if self._done >= self._total else ""
         print(f"\r{line:<78}", end=end, file=sys.stderr, flush=True)

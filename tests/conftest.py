@@ -1,8 +1,13 @@
 """The suite runs in float64, on four virtual devices, and under JAX's strictest promotion rules."""
 
+import os
+
 import jax
 import pytest
 
+# Compiling is most of the suite's time. CI also runs it with the optimisations on.
+if "JAX_DISABLE_MOST_OPTIMIZATIONS" not in os.environ:
+    jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")

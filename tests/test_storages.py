@@ -40,15 +40,27 @@ def test_limited_memory_is_the_dense_update_until_it_is_full(name):
     assert_close(limited.history.x, run(RULES[name], "inverse", hess_inv0=None).history.x, 1e-10)
 
 
+def test_full_limited_memory_is_the_textbook_two_loop_recursion():
+    result = run("bfgs", jaxvq.LimitedMemory(3), hess_inv0=0.1)
+    points = np.array([START, *result.history.x]) - CENTRE
+    gradients = 2 * points + np.sinh(points) + 2 * points.sum(axis=1, keepdims=True)
+    s, y = np.diff(points, axis=0), np.diff(gradients, axis=0)
+    H = np.eye(5) * (s[4] @ y[4]) / (y[4] @ y[4])
+    for pair in zip(s[2:5], y[2:5], strict=True):
+        H = RULES["bfgs"].update_inverse(H, *pair)
+    assert_close(s[5] / np.linalg.norm(s[5]), -(d := H @ gradients[5]) / np.linalg.norm(d), 1e-8)
+
+
 @pytest.mark.parametrize("storage", ["hessian", "cholesky", jaxvq.LimitedMemory(3)])
 def test_every_storage_solves_a_batch(storage):
     result = jaxvq.minimize_batch(rosenbrock, starts(7, 3), storage=storage, gtol=1e-8)
     assert_close(result.x, np.ones((7, 3)), 1e-6)
 
 
-def test_delayed_updates_equal_eager_ones_across_flushes():
-    x0 = starts(1, _tuning.LARGE_N)[0]
-    options = dict(method="ssbroyden", maxiter=35, history=35)
+@pytest.mark.parametrize("method", ["vbfgs", "ssbroyden"])
+def test_delayed_updates_equal_eager_ones_across_flushes(method):
+    x0 = starts(1, _tuning.LARGE_N + 3)[0]
+    options = dict(method=method, maxiter=35, history=35)
     delayed = jaxvq.minimize(rosenbrock, x0, **options)
     eager = jaxvq.minimize(rosenbrock, x0, storage=Inverse(), **options)
     assert_close((delayed.history.x, delayed.hess_inv), (eager.history.x, eager.hess_inv), 1e-7)

@@ -75,7 +75,7 @@ def solve_on_mesh(solve: Callable[[Batch], Result], spread: Spread, batch: Batch
 
 
 def mesh_sharding(leaf: Any) -> NamedSharding | None:
-    """The leaf's sharding, if it spans several devices that are not inside a `shard_map` already."""
+    """The leaf's sharding, if it spans several devices and is not inside a `shard_map` already."""
     traced = isinstance(leaf, jax.core.Tracer)
     sharding = getattr(jax.typeof(leaf) if traced else leaf, "sharding", None)
     if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:

@@ -90,7 +90,7 @@ def _trace(
         output = fun(x, *jax.tree.unflatten(treedef, args))
         if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError(
-                f"With `has_aux=True` the objective must return (value, aux), but returned {output!r}."
+                f"With `has_aux=True`, `fun` must return (value, aux), but returned {output!r}."
             )
         return (as_value(output[0]), output[1]) if has_aux else (as_value(output), None)
 

@@ -39,7 +39,8 @@ def scipy_method(
     `hess_inv0` and `disp`. Constraints are an error.
 
     >>> import jaxvq, scipy.optimize as so
-    >>> so.minimize(so.rosen, [0, 0], jac=so.rosen_der, method=jaxvq.scipy_method).x.round(3).tolist()
+    >>> result = so.minimize(so.rosen, [0, 0], jac=so.rosen_der, method=jaxvq.scipy_method)
+    >>> result.x.round(3).tolist()
     [1.0, 1.0]
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning

@@ -110,7 +110,7 @@ class Drain:
         return values[0] if self.tiling.width == 1 else values
 
     def _each(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function(problem, ...)` in every lane. A lone lane is not mapped, to keep its branches."""
+        """`function(problem, ...)` in every lane. A lone lane is unmapped, so it can branch."""
         width, axis, _ = self.tiling
         if width == 1:
             return function

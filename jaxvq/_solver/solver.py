@@ -39,11 +39,12 @@ class SolverState(NamedTuple):
 class Solver(Node):
     """A quasi-Newton solver that never calls the objective: it asks, and you tell.
 
-    >>> import jax, jaxvq
+    >>> import jaxvq
     >>> solver = jaxvq.Solver()
     >>> state = solver.init(0.0)
     >>> while not solver.done(state):
-    ...     state = solver.tell(state, *jax.value_and_grad(lambda x: (x - 3) ** 2)(solver.ask(state)))
+    ...     x = solver.ask(state)
+    ...     state = solver.tell(state, (x - 3) ** 2, 2 * (x - 3))
     >>> round(float(solver.result(state).x), 4)
     3.0
 
@@ -138,10 +139,10 @@ def prepare(
     size = n * n * layout.dtype.itemsize
     if not limited and size > solver.max_dense_bytes:
         raise ValueError(
-            f"A dense {n} x {n} matrix of {layout.dtype} takes {size / 2**30:.3g} GiB ({size} bytes), "
-            f"more than `max_dense_bytes` = {solver.max_dense_bytes:.0f}. Use limited memory "
-            "(`memory_size=10` with optax, else `storage=jaxvq.LimitedMemory(10)`), or raise "
-            "`max_dense_bytes`."
+            f"A dense {n} x {n} matrix of {layout.dtype} takes {size / 2**30:.3g} GiB "
+            f"({size} bytes), more than `max_dense_bytes` = {solver.max_dense_bytes:.0f}. Raise "
+            "that, or use limited memory: `memory_size=10` with optax, and otherwise "
+            "`storage=jaxvq.LimitedMemory(10)`."
         )
     if hess_inv0 is not None:
         hess_inv0 = as_point(hess_inv0, "hess_inv0")

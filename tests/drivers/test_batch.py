@@ -130,6 +130,8 @@ def test_nested_vmap_over_closures_and_rho_is_one_drain(wrap, monkeypatch):
 
 
 def test_constants_under_jit_are_solved_in_the_program():
+    solve = jax.vmap(lambda x: jaxvq.minimize(rosenbrock, x).x)
+    assert jax.jit(lambda: solve(starts(3, 2))).eval_shape().shape == (3, 2)
     assert_close(jax.jit(lambda: jaxvq.minimize_batch(rosenbrock, starts(3, 2)).x)(), 1, 1e-4)
 
 

@@ -1,0 +1,69 @@
+"""The package as a whole: its layers, its exports and its import."""
+
+import ast
+
+import jaxvq
+from tests.support import ROOT, python
+
+HELPERS = {"_arrays", "_checks", "_determinant", "_formulas", "_node", "_progress", "_tuning"}
+BUILT_ON = {
+    "_potentials": [],
+    "_rules": ["_potentials"],
+    "_storages": ["_rules"],
+    "_line_searches": [],
+    "_solver": ["_storages", "_line_searches"],
+    "_drivers": ["_solver"],
+    "_optax": ["_solver"],
+    "robustness": ["_drivers"],
+    "_cli": ["robustness"],
+    "__main__": ["_cli"],
+    "__init__": ["robustness", "_optax"],
+} | dict.fromkeys(HELPERS, [])
+
+
+def allowed(layer):
+    return HELPERS.union([layer], *map(allowed, BUILT_ON[layer]))
+
+
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for parts in ((prefix + alias.name).split(".") for alias in node.names):
+                assert "_src" not in parts, f"{path} uses a private API"
+                if parts[0] == "jaxvq":
+                    yield parts[1]
+
+
+def test_imports_follow_the_layers():
+    paths = list((ROOT / "jaxvq").rglob("*.py"))
+    assert len(paths) > len(BUILT_ON)
+    for path in paths:
+        layer = path.relative_to(ROOT / "jaxvq").parts[0].removesuffix(".py")
+        assert set(imported_layers(path)) <= allowed(layer), path
+
+
+def test_the_exports_are_those_of_the_reference():
+    lines = (ROOT / "docs" / "api.md").read_text("utf-8").splitlines()
+    documented = {line.removeprefix("::: jaxvq.") for line in lines if line.startswith(":::")}
+    exported = set(jaxvq.__all__) | {f"robustness.{name}" for name in jaxvq.robustness.__all__}
+    assert documented == exported - {"robustness"}
+    for module in jaxvq, jaxvq.robustness:
+        assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
+
+
+IMPORT = """
+import sys, threading, jax, optax
+settings, threads = dict(jax.config.values), threading.active_count()
+import jaxvq
+assert dict(jax.config.values) == settings and threading.active_count() == threads
+assert "matplotlib" not in sys.modules and jaxvq.__version__
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a device has been touched
+assert jax.device_count("cpu") == 3
+"""
+
+
+def test_importing_changes_nothing():
+    run = python("-c", IMPORT)
+    assert run.returncode == 0, run.stderr
