@@ -44,6 +44,7 @@ def solve_determinant(
             return ~settled(moved, delta) & (steps < _MAX_STEPS)
 
         low, high = jnp.minimum(0, n * start), jnp.maximum(0, n * start)
+        first: tuple[Array, ...]
         first = start, low, high, jnp.full_like(start, jnp.inf), jnp.zeros((), jnp.int32)
         return lax.while_loop(unfinished, step, first)[0]
 

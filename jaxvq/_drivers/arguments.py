@@ -37,8 +37,8 @@ def gather(
         axes = _axis_of_each_leaf(in_axes, given)
         count = _batch_size(given, axes)
         leaves = list(map(_to_front, leaves, axes))
-    x0, *args = treedef.unflatten(leaves)
-    x_like, *args_like = treedef.unflatten(map(_one_problem, leaves, axes))
+    x0, *args = jax.tree.unflatten(treedef, leaves)
+    x_like, *args_like = jax.tree.unflatten(treedef, map(_one_problem, leaves, axes))
 
     layout = Layout.of(x_like)
     bounds, hess_inv0 = prepare(solver, layout, bounds, hess_inv0, count)
@@ -68,6 +68,7 @@ def _axis_of_each_leaf(in_axes: Any, given: tuple[Any, ...]) -> list[Any]:
             f"`in_axes` needs one entry for `x0` and one for each of `args`, {len(given)} in all, "
             f"but got {in_axes}."
         )
+    treedef: Any
     prefix, treedef = jax.tree.flatten(in_axes, is_leaf=lambda axis: axis is None)
     if not all(axis is None or isinstance(axis, numbers.Integral) for axis in prefix):
         raise TypeError(f"`in_axes` must hold integers and None, but got {in_axes!r}.")

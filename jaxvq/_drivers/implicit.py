@@ -40,7 +40,7 @@ def differentiable(
                 0 if dimension in leaf.axes else None
                 for leaf in jax.tree.leaves((axes.inputs, axes.bounds))
             ]
-            given = jax.tree.structure((axes.inputs, axes.bounds)).unflatten(places)
+            given = jax.tree.unflatten(jax.tree.structure((axes.inputs, axes.bounds)), places)
             one = jax.vmap(one, in_axes=(given, places, 0, 0))
         x, fun, jac, aux = one(
             (batch.problem.inputs, batch.problem.bounds), moving, result.x, result.success
@@ -75,7 +75,7 @@ def _tangents(objective: Objective, given: Any, moving: list[Any], point: Any, o
 
     def unpack(theta: list[Array]) -> Any:
         chosen = dict(zip(places, theta, strict=True))
-        return treedef.unflatten([chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(treedef, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     def evaluate(x: Array, theta: list[Array]) -> tuple[Array, Array, Any]:
         return objective.evaluate(x, unpack(theta)[0])
@@ -85,7 +85,8 @@ def _tangents(objective: Objective, given: Any, moving: list[Any], point: Any, o
     if given[1] is not None:
         box, d_box = jax.jvp(lambda theta: Box.of(unpack(theta)[1], layout), (theta,), (d_theta,))
         held = box.blocks(x, -gradient)
-        d_held = jnp.where(held, jnp.where((x <= box.lower) & (gradient >= 0), *d_box), 0)
+        on_lower = (x <= box.lower) & (gradient >= 0)
+        d_held = jnp.where(held, jnp.where(on_lower, d_box.lower, d_box.upper), 0)
 
     def hessian_times(vector: Array) -> Array:
         free = jnp.where(held, 0, vector)

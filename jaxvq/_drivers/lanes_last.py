@@ -27,8 +27,10 @@ def vmap_last(function: Callable[..., Any], mapped: PyTree, width: int, *args: A
         jax.ShapeDtypeStruct(a.shape[:-1] if has_lanes else a.shape, a.dtype, weak_type=a.weak_type)
         for a, has_lanes in zip(map(jax.typeof, leaves), jax.tree.leaves(mapped), strict=True)
     ]
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*treedef.unflatten(one_lane))
-    outputs = jax.tree.structure(shapes).unflatten(_run(closed, leaves, width))
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(
+        *jax.tree.unflatten(treedef, one_lane)
+    )
+    outputs = jax.tree.unflatten(jax.tree.structure(shapes), _run(closed, leaves, width))
     return jax.tree.map(lambda a, one: _spread(a, one.ndim, (*one.shape, width)), outputs, shapes)
 
 

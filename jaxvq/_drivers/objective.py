@@ -116,7 +116,7 @@ def _captured(fun: Any) -> list[Any]:
     return [value for value in values if is_data(value)]
 
 
-def _identity(value: Any) -> Hashable:
+def _identity(value: Any) -> Any:
     try:
         hash(value)
     except TypeError:

@@ -53,7 +53,7 @@ class Batch(Node):
     def map(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Problem:
         """`function(leaf, its dimensions)` for each leaf."""
         leaves, treedef = jax.tree.flatten(self.problem)
-        return treedef.unflatten(map(function, leaves, self.axes))
+        return jax.tree.unflatten(treedef, map(function, leaves, self.axes))
 
     def take(self, index: Array) -> Problem:
         """The problem at a flat index."""

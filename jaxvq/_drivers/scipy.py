@@ -56,7 +56,9 @@ def scipy_method(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
         )
     options = {name: value for name, value in options.items() if name in known}
-    solver = Solver(**({} if tol is None else {"gtol": tol}) | options)
+    if tol is not None:
+        options.setdefault("gtol", tol)
+    solver = Solver(**options)
     if np.iscomplexobj(x0):
         raise TypeError("`x0` must be real for SciPy. `jaxvq.minimize` takes complex numbers.")
     x0 = np.asarray(x0, float).ravel()

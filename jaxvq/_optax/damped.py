@@ -120,9 +120,8 @@ def _update(
     usual = jnp.where(
         unscaled, size, last.usual + _NEWEST * (jnp.minimum(size, 2 * last.usual) - last.usual)
     )
-    memory = Memory(
-        gradient, *select(broken, (0, 0), (slope, usual)), s, y, noise, last.length, scale, None
-    )
+    slope, usual = jnp.where(broken, 0, slope), jnp.where(broken, 0, usual)
+    memory = Memory(gradient, slope, usual, s, y, noise, last.length, scale, None)
     memory = select(finite, memory, last._replace(curvature=None))._replace(curvature=curvature)
 
     # Nothing else bounds a step, so none is longer than the parameters are large. Where the

@@ -96,7 +96,7 @@ def _reduced_direction(times_h: Callable[[Array], Array], gradient: Array, fixed
         error = jnp.where(fixed, step, 0)
         return step, error + dot(error, error) / size * search, dot(error, error), count + 1
 
-    start = step, error, dot(error, error), jnp.zeros((), jnp.int32)
+    start: tuple[Array, ...] = step, error, dot(error, error), jnp.zeros((), jnp.int32)
     return jnp.where(fixed, 0, unit * lax.while_loop(unfinished, improve, start)[0])
 
 

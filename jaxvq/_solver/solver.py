@@ -98,7 +98,8 @@ class Solver(Node):
 
     def tell(self, state: SolverState, value: Scalar, gradient: PyTree) -> SolverState:
         """The next state, given the value and `jax.grad`'s gradient at `ask(state)`."""
-        if jax.tree.structure(gradient) != jax.tree.structure(state.point):
+        wanted: Any = jax.tree.structure(state.point)
+        if wanted != jax.tree.structure(gradient):
             gradient = as_point(gradient, "gradient")
         return _tell(self, state, as_value(value), gradient)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvq._arrays import PyTree
+from jaxvq._arrays import PyTree, Scalar
 from jaxvq._drivers.minimize import minimize_batch
 from jaxvq._line_searches import Exact, LineSearch, Perturbed
 from jaxvq._solver.result import Result
@@ -51,7 +51,7 @@ def line_search_sweep(
         raise ValueError(f"`noise` must be a list of levels such as [0, 0.1], but got {noise!r}.")
     Perturbed(line_search, levels, key)
 
-    def sweep(level: Array) -> Result:
+    def sweep(level: Scalar) -> Result:
         search = Perturbed(line_search, level, key)
         return minimize_batch(fun, x0, args, line_search=search, **options)
 
