@@ -1,6 +1,7 @@
 """The paper's determinant equation, in log form."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,8 +45,8 @@ def solve_determinant(
             return ~settled(moved, delta) & (steps < _MAX_STEPS)
 
         low, high = jnp.minimum(0, n * start), jnp.maximum(0, n * start)
-        first: tuple[Array, ...]
-        first = start, low, high, jnp.full_like(start, jnp.inf), jnp.zeros((), jnp.int32)
+
+        first: Any = start, low, high, jnp.full_like(start, jnp.inf), jnp.zeros((), jnp.int32)
         return lax.while_loop(unfinished, step, first)[0]
 
     def divide(linear: Callable[[Array], Array], value: Array) -> Array:
