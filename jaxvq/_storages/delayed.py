@@ -39,9 +39,11 @@ class DelayedInverse(Inverse):
 
     def inverse(self, curvature: Pending) -> Array:
         matrix, scale, rows, weights, *_ = curvature
-        # Factors that differ by signs alone give a product that is symmetric to the last bit.
-        roots = jnp.sqrt(jnp.abs(weights))[:, None] * rows
-        return scale * matrix + matmul(roots.T, jnp.sign(weights)[:, None] * roots)
+        # Factors that differ by signs alone give a symmetric product without a transposition,
+        # once they are padded to whole blocks: a matrix kernel rounds its ragged edge otherwise.
+        n = len(matrix)
+        roots = jnp.pad(jnp.sqrt(jnp.abs(weights))[:, None] * rows, ((0, 0), (0, -n % 16)))
+        return scale * matrix + matmul(roots.T, jnp.sign(weights)[:, None] * roots)[:n, :n]
 
     def _wrap(self, matrix: Array, log_det: Array | None) -> Pending:
         rows = jnp.zeros((_CAPACITY, len(matrix)), matrix.dtype)

@@ -144,7 +144,11 @@ def test_progress(wrap, capsys):
     assert "300/300 lanes" in last and "/s" in last and "left" in last
 
 
-def test_ctrl_c_stops_an_endless_batch_and_its_threads():
+def test_ctrl_c_stops_an_endless_batch_and_its_threads(request):
+    # A shell starts its background jobs with this signal ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+
     def endless(x):
         return x[0] + x[1]
 

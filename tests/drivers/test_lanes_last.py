@@ -15,7 +15,7 @@ def doubled_slope(x):
 doubled_slope.defvjp(lambda x: (jnp.sin(x), x), lambda x, cotangent: (2 * jnp.cos(x) * cotangent,))
 
 FUNCTIONS = {
-    "broadcasts": lambda x, shared: (x[:, None] * shared + x.sum() - x[None, :3] ** 2).max(),
+    "broadcasts": lambda x, shared: (x[:, None] * shared + x.sum() - x[None, :3] ** 2).std(),
     "shapes": lambda x, shared: jnp.sum(x.reshape(2, 2).T.ravel()[::-1] * shared[:, 0]),
     "indices": lambda x, shared: x[jnp.argsort(x)].at[jnp.array([0, 0])].add(x[3])[0] ** 2,
     "matrices": lambda x, shared: jnp.linalg.slogdet((shared.T * x[None] ** 2) @ shared)[1],
