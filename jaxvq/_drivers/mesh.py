@@ -25,11 +25,11 @@ class Spread(NamedTuple):
 
 
 def find_spread(batch: Batch) -> Spread | None:
-    """How the batch is sharded, if any of its arrays lies on a mesh of several devices.
+    """How the batch is sharded, if an array or `jax.set_mesh` names a mesh of several devices.
 
     A tracer on automatic axes shows its mesh but not its partition, and then all axes are used.
     """
-    fallback = None
+    mesh = jax.sharding.get_abstract_mesh()
     for leaf, axes in zip(jax.tree.leaves(batch.problem), batch.axes, strict=True):
         if (sharding := mesh_sharding(leaf)) is None:
             continue
@@ -38,10 +38,10 @@ def find_spread(batch: Batch) -> Spread | None:
                 return Spread(
                     sharding.mesh, (names,) if isinstance(names, str) else names, dimension
                 )
-        fallback = Spread(
-            sharding.mesh, sharding.mesh.axis_names, batch.shape.index(max(batch.shape))
-        )
-    return fallback
+        mesh = sharding.mesh
+    if not _spans_devices(mesh):
+        return None
+    return Spread(mesh, mesh.axis_names, batch.shape.index(max(batch.shape)))
 
 
 def solve_on_mesh(solve: Callable[[Batch], Result], spread: Spread, batch: Batch) -> Result:
@@ -78,9 +78,8 @@ def mesh_sharding(leaf: Any) -> NamedSharding | None:
     """The leaf's sharding, if it spans several devices and is not inside a `shard_map` already."""
     traced = isinstance(leaf, jax.core.Tracer)
     sharding = getattr(jax.typeof(leaf) if traced else leaf, "sharding", None)
-    if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
-        return None
-    return None if AxisType.Manual in sharding.mesh.axis_types else sharding
+    on_mesh = isinstance(sharding, NamedSharding) and _spans_devices(sharding.mesh)
+    return sharding if on_mesh else None
 
 
 def place(leaf: Any, mesh: Any, spec: PartitionSpec) -> Any:
@@ -88,3 +87,7 @@ def place(leaf: Any, mesh: Any, spec: PartitionSpec) -> Any:
     if AxisType.Explicit not in mesh.axis_types:
         return leaf
     return jax.sharding.reshard(leaf, NamedSharding(mesh, spec))
+
+
+def _spans_devices(mesh: Any) -> bool:
+    return mesh.size > 1 and AxisType.Manual not in mesh.axis_types

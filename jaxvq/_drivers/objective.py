@@ -1,5 +1,6 @@
 """A user's function, traced once, with the values that it closes over made explicit."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -10,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import AbstractMesh, get_abstract_mesh, use_abstract_mesh
 
 from jaxvq._arrays import PyTree
 from jaxvq._solver.layout import Layout, as_value
@@ -70,7 +72,8 @@ def trace(
     """
     leaves, treedef = jax.tree.flatten(args)
     pinned = [fun, *leaves, *_captured(fun)]
-    key = (layout, has_aux, treedef, jax.config.read("jax_enable_x64"), *map(_identity, pinned))
+    settings = jax.config.read("jax_enable_x64"), get_abstract_mesh()
+    key = (layout, has_aux, treedef, settings, *map(_identity, pinned))
     if (entry := _CACHE.pop(key, None)) is None:
         entry = *_trace(fun, layout, leaves, treedef, has_aux), pinned
     objective, consts, _ = entry
@@ -96,8 +99,20 @@ def _trace(
 
     x = layout.treedef.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
     data = [leaf for leaf in leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
-    closed, outputs = jax.make_jaxpr(traced, return_shape=True)(x, data)
+    closed, outputs = _off_the_mesh(lambda: jax.make_jaxpr(traced, return_shape=True)(x, data))
     return Objective(layout, closed.jaxpr, outputs), list(closed.consts)
+
+
+def _off_the_mesh(make_trace: Callable[[], Any]) -> Any:
+    """A trace that is not tied to the mesh of `jax.set_mesh`, so that a `shard_map` can run it.
+
+    An objective that names the mesh's axes cannot do without it, and is traced again with it.
+    """
+    mesh = get_abstract_mesh()
+    if not (mesh.empty or mesh.manual_axes):
+        with contextlib.suppress(Exception), use_abstract_mesh(AbstractMesh((), ())):
+            return make_trace()
+    return make_trace()
 
 
 def _captured(fun: Any) -> list[Any]:

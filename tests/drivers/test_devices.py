@@ -53,6 +53,30 @@ def test_vmap_and_grad_over_sharded_data(kind):
         assert_close(jax.jit(jax.grad(lambda c: minimisers(c).sum()))(centres), 1, 1e-8)
 
 
+@both_kinds
+def test_eager_calls_under_set_mesh(kind):
+    x0, centre = on_mesh(starts(8, 3), kind, "lanes"), np.ones(3)
+    with jax.set_mesh(x0.sharding.mesh):
+        assert_close(solve(x0, centre).x, 1, 1e-4)
+        assert_close(solve(starts(8, 3), centre).x, 1, 1e-4)
+        assert_close(jaxvq.minimize(bowl, np.zeros(3), (centre,)).x, 1, 1e-4)
+    with jax.set_mesh(jax.make_mesh((1,), ("lanes",), (kind,))):
+        assert_close(solve(starts(8, 3), centre).x, 1, 1e-4)
+
+
+@both_kinds
+def test_one_problem_may_shard_its_own_data(kind):
+    constrain = jax.lax.with_sharding_constraint if kind == AxisType.Auto else jax.sharding.reshard
+
+    def spread(x, data):
+        return (constrain(data - x[None], Spec("lanes")) ** 2).sum()
+
+    data = on_mesh(starts(8, 3), kind, "lanes")
+    with jax.set_mesh(data.sharding.mesh):
+        result = jaxvq.minimize(spread, np.zeros(3), (data,))
+    assert_close(result.x, starts(8, 3).mean(axis=0), 1e-6)
+
+
 def test_inside_a_shard_map_each_device_solves_its_share():
     x0 = on_mesh(starts(8, 3), AxisType.Auto, "lanes")
     mapped = jax.shard_map(

@@ -15,7 +15,8 @@ def treacherous(x, p):
     """A bumpy bowl of any scale, with a ball of NaN somewhere in it."""
     z = jnp.concatenate([x["u"][0].ravel(), x["v"][None]]) / p["x_scale"]
     value = jnp.sum((p["matrix"] @ z - p["target"]) ** 2 + p["bumps"] * jnp.sin(3 * z)) + p["shift"]
-    return jnp.where(jnp.sum((z - p["hole"]) ** 2) < 1, jnp.nan, p["f_scale"] * value)
+    inside = jnp.sum((z - p["hole"]) ** 2) < p["radius"] ** 2
+    return jnp.where(inside, jnp.nan, p["f_scale"] * value)
 
 
 @pytest.mark.parametrize(
@@ -35,6 +36,7 @@ def test_any_solve_ends_honestly(dtype, options):
         matrix=rng.normal(size=(COUNT, 3, 3)),
         target=rng.normal(size=(COUNT, 3)),
         hole=rng.normal(size=(COUNT, 3)),
+        radius=np.ones(COUNT),
         bumps=rng.uniform(0, 1, COUNT),
         shift=rng.normal(size=COUNT) * 10 ** rng.uniform(-2, 4, COUNT),
     )
@@ -47,7 +49,9 @@ def test_any_solve_ends_honestly(dtype, options):
     )
 
     evaluate = jax.jit(jax.vmap(jax.value_and_grad(treacherous)))
-    first, (value, gradient) = np.asarray(evaluate(x0, p)[0]), evaluate(result.x, p)
+    first = np.asarray(evaluate(x0, p)[0])
+    # Some solves end on the hole's rim, and another program may round such a point into it.
+    value, gradient = evaluate(result.x, p | {"radius": np.full(COUNT, 0.9999, dtype)})
     ok, eps = np.isfinite(first), np.finfo(dtype).eps
     rounding = 200 * eps * (np.abs(first) + p["f_scale"])
     assert np.all(result.nfev <= MAXFEV)
