@@ -5,7 +5,7 @@ import os
 import jax
 import pytest
 
-# Compiling is most of the suite's time. CI also runs it with the optimisations on.
+# Compiling is most of the suite's time. CI also runs part of it with the optimisations on.
 if "JAX_DISABLE_MOST_OPTIMIZATIONS" not in os.environ:
     jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)

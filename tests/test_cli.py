@@ -28,6 +28,7 @@ def test_the_main_job_finds_the_known_minimum():
         ("iterations --sizes 8 --draws 2 --rho --noise 0 0.2", 8),
     ],
 )
+@pytest.mark.slow
 def test_each_table_is_printed_saved_and_drawn(arguments, rows, tmp_path, capsys):
     main([*arguments.split(), "--csv", str(tmp_path / "t.csv"), "--plot", str(tmp_path / "t.png")])
     with (tmp_path / "t.csv").open() as file:

@@ -21,6 +21,7 @@ def test_every_form_matches_the_reference(case):
 
 @every_rule
 @pytest.mark.parametrize("n", [1, 6])
+@pytest.mark.slow
 def test_updates_are_secant_symmetric_and_positive_definite(rule, n):
     for seed in range(20):
         B, s, y = random_problem(seed, n)
@@ -87,6 +88,7 @@ def test_the_cholesky_update_never_factorises():
 
 
 @pytest.mark.parametrize("form", ["update_hessian", "update_inverse", "update_cholesky"])
+@pytest.mark.slow
 def test_updates_are_differentiable(form):
     B, s, y = random_problem(0, 3)
 

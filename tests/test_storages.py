@@ -15,6 +15,7 @@ def run(method, storage, **options):
 
 
 @pytest.mark.parametrize("name", ["vbfgs", "vbroyden", "ssbroyden"])
+@pytest.mark.slow
 def test_dense_storages_give_the_same_iterates(name):
     inverse = run(RULES[name], "inverse")
     for storage in "hessian", "cholesky":

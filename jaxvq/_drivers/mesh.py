@@ -29,7 +29,7 @@ def find_spread(batch: Batch) -> Spread | None:
 
     A tracer on automatic axes shows its mesh but not its partition, and then all axes are used.
     """
-    mesh = jax.sharding.get_abstract_mesh()
+    mesh: Any = jax.sharding.get_abstract_mesh()
     for leaf, axes in zip(jax.tree.leaves(batch.problem), batch.axes, strict=True):
         if (sharding := mesh_sharding(leaf)) is None:
             continue

@@ -113,6 +113,7 @@ def test_bad_axes_are_refused(in_axes, words):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.slow
 def test_nested_vmap_over_closures_and_rho_is_one_drain(wrap, monkeypatch):
     shapes, choose = [], tile.Drain.__init__
     monkeypatch.setattr(tile.Drain, "__init__", lambda *a: shapes.append(a[-1].shape) or choose(*a))

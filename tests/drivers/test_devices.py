@@ -54,6 +54,7 @@ def test_vmap_and_grad_over_sharded_data(kind):
 
 
 @both_kinds
+@pytest.mark.slow
 def test_eager_calls_under_set_mesh(kind):
     x0, centre = on_mesh(starts(8, 3), kind, "lanes"), np.ones(3)
     with jax.set_mesh(x0.sharding.mesh):
@@ -65,6 +66,7 @@ def test_eager_calls_under_set_mesh(kind):
 
 
 @both_kinds
+@pytest.mark.slow
 def test_one_problem_may_shard_its_own_data(kind):
     constrain = jax.lax.with_sharding_constraint if kind == AxisType.Auto else jax.sharding.reshard
 
@@ -89,6 +91,7 @@ def test_inside_a_shard_map_each_device_solves_its_share():
     assert_close(jax.jit(mapped)(x0), 1, 1e-4)
 
 
+@pytest.mark.slow
 def test_an_eager_call_uses_every_accelerator(monkeypatch):
     key, sweep = jax.random.key(0), dict(n=5, setup="diagonal", draws=10)
     expected = solve(starts(601, 3), np.ones(3)), robustness.influence_sweep(key, "vbfgs", **sweep)
@@ -103,6 +106,7 @@ def test_an_eager_call_uses_every_accelerator(monkeypatch):
 
 
 @both_kinds
+@pytest.mark.slow
 def test_sweeps_follow_a_mesh(kind):
     def sweeps(key, x0):
         return (
@@ -121,6 +125,7 @@ def test_a_result_stays_on_the_device_of_its_input():
     assert solve(jax.device_put(starts(5, 3), device), np.ones(3)).x.devices() == {device}
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

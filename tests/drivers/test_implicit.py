@@ -59,6 +59,7 @@ def test_a_batch_matches_finite_differences():
     check_grads(solve, (starts(3, 2), 0.3), order=1, atol=1e-6, rtol=1e-6, eps=1e-5)
 
 
+@pytest.mark.slow
 def test_a_failed_lane_gives_zero_and_spoils_no_other():
     def total(shared, scales):
         def fun(x, scale):

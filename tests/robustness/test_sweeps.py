@@ -13,6 +13,7 @@ KEY = jax.random.key(0)
 
 @pytest.mark.parametrize("setup", SETUPS)
 @pytest.mark.parametrize(("name", "inverse"), [("vbfgs", True), ("vbroyden", False)])
+@pytest.mark.slow
 def test_the_low_rank_norm_is_the_dense_one(setup, name, inverse):
     norms = robustness.influence_sweep(
         KEY, RULES[name], n=12, setup=setup, draws=5, inverse=inverse
@@ -50,6 +51,7 @@ def test_a_sweep_forms_no_matrix_and_holds_no_more_for_more_draws():
 
 @pytest.mark.parametrize("inverse", [False, True])
 @pytest.mark.parametrize("rule", [VBFGS, VDFP])
+@pytest.mark.slow
 def test_only_bfgs_on_b_is_flat_in_the_condition_number(rule, inverse):
     s, y = np.array([1.0, 0.5, -0.3, 0.2]), np.array([0.8, 1.0, 0.1, -0.4])
     for gamma in -1.0, 0.0, 0.1:
@@ -68,6 +70,7 @@ def test_only_bfgs_on_b_is_flat_in_the_condition_number(rule, inverse):
         assert np.linalg.norm(mild.y_bar) <= 1 + 1e-12
 
 
+@pytest.mark.slow
 def test_a_row_of_the_line_search_sweep_is_a_perturbed_batch():
     swept = robustness.line_search_sweep(KEY, rosenbrock, starts(3, 2), noise=[0, 0.3], maxiter=4)
     search = jaxvq.Perturbed(jaxvq.Exact(), 0.3, KEY)
@@ -81,6 +84,7 @@ def test_a_row_of_the_line_search_sweep_is_a_perturbed_batch():
 
 @pytest.mark.parametrize(("method", "tolerance"), [("BFGS", 0.1), ("DFP", 0.15)])
 @pytest.mark.parametrize("problem", [1, 2])
+@pytest.mark.slow
 def test_table_3_at_n_100(problem, method, tolerance):
     x0 = np.random.default_rng(0).normal(0, 10, (20, 100))
     options = dict(noise=paper.NOISES, method=method, gtol=1e-3, norm=2)

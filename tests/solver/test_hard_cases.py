@@ -52,7 +52,7 @@ def alone_and_in_a_batch(fun, start, dtype=np.float64, **options):
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [(name, np.float64) for name in SOLVABLE]
-    + [(name, np.float32) for name, case in SOLVABLE.items() if case.single],
+    + [pytest.param(n, np.float32, marks=pytest.mark.slow) for n in SOLVABLE if SOLVABLE[n].single],
 )
 def test_solvable(name, dtype):
     case = SOLVABLE[name]

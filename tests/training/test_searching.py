@@ -77,6 +77,7 @@ def test_a_nan_gradient_is_a_rejected_trial(way):
         jaxvq.quasi_newton("ssbroyden", line_search=jaxvq.Exact()),
     ],
 )
+@pytest.mark.slow
 def test_other_links_and_wrappers(optimiser, standard_promotion):
     _, state = train(optimiser, loss, jnp.zeros(3), 300)
     assert_close(jaxvq.best_params(state), CENTRE, 1e-6)
