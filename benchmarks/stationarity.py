@@ -3,6 +3,8 @@
 import jax
 import numpy as np
 
+from jaxvq._arrays import x64
+
 
 def newton_excess(fun, x, free=None):
     """The decrease that a Newton step promises, over what rounding hides. Above 1 is no minimum.
@@ -15,7 +17,7 @@ def newton_excess(fun, x, free=None):
     free = np.ones(x.size, bool) if free is None else free
     if not free.any():
         return 0.0
-    with jax.enable_x64() if hasattr(jax, "enable_x64") else jax.experimental.enable_x64():
+    with x64(True):
         value, gradient = jax.jit(jax.value_and_grad(fun))(x)
         hessian = np.asarray(jax.jit(jax.hessian(fun))(x))[np.ix_(free, free)]
     gradient, x = np.asarray(gradient)[free], x[free]

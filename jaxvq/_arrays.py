@@ -90,6 +90,15 @@ def cast_floats(tree: T, dtype: Any) -> T:
     return jax.tree.map(lambda leaf: leaf if is_key(leaf) else jnp.asarray(leaf, dtype), tree)
 
 
+def x64(enabled: bool) -> Any:
+    """A context that turns 64-bit types on or off for this thread."""
+    if hasattr(jax, "enable_x64"):
+        return jax.enable_x64(enabled)
+    from jax.experimental import enable_x64  # type: ignore[attr-defined]
+
+    return enable_x64(enabled)
+
+
 def is_key(leaf: Any) -> bool:
     return isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 

@@ -18,6 +18,8 @@ class Spread(NamedTuple):
     mesh: Any
     names: tuple[str, ...]
     dimension: int
+    gather: bool = False
+    """Whether the result is replicated, because the caller's arrays were."""
 
     @property
     def devices(self) -> int:
@@ -41,12 +43,13 @@ def find_spread(batch: Batch) -> Spread | None:
         mesh = sharding.mesh
     if not _spans_devices(mesh):
         return None
-    return Spread(mesh, mesh.axis_names, batch.shape.index(max(batch.shape)))
+    longest = batch.shape.index(max(batch.shape))
+    return Spread(mesh, mesh.axis_names, longest, gather=AxisType.Explicit in mesh.axis_types)
 
 
 def solve_on_mesh(solve: Callable[[Batch], Result], spread: Spread, batch: Batch) -> Result:
     """`solve` on each device's share. A batch that does not divide repeats its last problem."""
-    mesh, names, dimension = spread
+    mesh, names, dimension, gather = spread
     size = batch.shape[dimension]
     share = -(-size // spread.devices)
     spare = share * spread.devices - size
@@ -71,7 +74,7 @@ def solve_on_mesh(solve: Callable[[Batch], Result], spread: Spread, batch: Batch
         out_specs=spec(tuple(range(len(shape)))),
         check_vma=False,
     )(batch.map(pad))
-    return jax.tree.map(trim, results) if spare else results
+    return jax.tree.map(trim, results) if spare or gather else results
 
 
 def mesh_sharding(leaf: Any) -> NamedSharding | None:

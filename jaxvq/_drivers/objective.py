@@ -20,6 +20,9 @@ from jaxvq._solver.layout import Layout, as_value
 _CACHE_SIZE = 64
 _CACHE: dict[Hashable, tuple["Objective", list[Any], Any]] = {}
 
+# JAX's settings that a trace depends on.
+_SETTINGS = "jax_enable_x64", "jax_default_matmul_precision"
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
@@ -72,7 +75,7 @@ def trace(
     """
     leaves, treedef = jax.tree.flatten(args)
     pinned = [fun, *leaves, *_captured(fun)]
-    settings = jax.config.read("jax_enable_x64"), get_abstract_mesh()
+    settings = *(getattr(jax.config, name) for name in _SETTINGS), get_abstract_mesh()
     key = (layout, has_aux, treedef, settings, *map(_identity, pinned))
     if (entry := _CACHE.pop(key, None)) is None:
         entry = *_trace(fun, layout, leaves, treedef, has_aux), pinned
@@ -99,7 +102,14 @@ def _trace(
 
     x = layout.treedef.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
     data = [leaf for leaf in leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
-    closed, outputs = _off_the_mesh(lambda: jax.make_jaxpr(traced, return_shape=True)(x, data))
+    try:
+        closed, outputs = _off_the_mesh(lambda: jax.make_jaxpr(traced, return_shape=True)(x, data))
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        error.add_note(
+            "JAX must be able to trace `fun`: write it with `jax.numpy`. For a NumPy objective, "
+            "use `jaxvq.scipy_method` or `jaxvq.Solver`."
+        )
+        raise
     return Objective(layout, closed.jaxpr, outputs), list(closed.consts)
 
 

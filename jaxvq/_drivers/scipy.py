@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxvq._arrays import x64
 from jaxvq._solver.result import Status
 from jaxvq._solver.solver import Solver
 
@@ -66,7 +67,7 @@ def scipy_method(
     objective = _Objective(fun, args, jac, box)
 
     # The objective runs inside too: one that is written in JAX would otherwise round to float32.
-    with _float64():
+    with x64(True):
         state, steps, stop = solver.init(x0, bounds=box, hess_inv0=hess_inv0), 0, False
         while not (stop or solver.done(state)):
             state = solver.tell(state, *objective(np.array(solver.ask(state))))
@@ -162,11 +163,3 @@ def _wants_stop(callback: Callable[..., Any], so_far: Any) -> bool:
         return callback(so_far.x) is True
     except StopIteration:
         return True
-
-
-def _float64() -> Any:
-    if hasattr(jax, "enable_x64"):
-        return jax.enable_x64(True)
-    from jax.experimental import enable_x64  # type: ignore[attr-defined]
-
-    return enable_x64()

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxvq import _tuning
+from jaxvq._arrays import x64
 from jaxvq._drivers.objective import Objective
 from jaxvq._drivers.problem import Batch, Wishes
 from jaxvq._drivers.tile import Drain, Tile, choose_tiling
@@ -38,21 +39,22 @@ def solve_with_workers(objective: Objective, wishes: Wishes, batch: Batch) -> Re
     programs = {
         device: _compile(objective, quiet, tiling, capacity, placed[device]) for device in placed
     }
-    stop = threading.Event()
+    stop, double = threading.Event(), jax.config.read("jax_enable_x64")
 
     def work(device: jax.Device, first: int, bar: Bar) -> Result:
         shapes, run = programs[device]
         count = min(capacity, batch.count - first)
         zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        tile, finished, rounds = jax.device_put(zeros, device), 0, 1
-        while finished < count and not stop.is_set():
-            began = time.perf_counter()
-            tile = run(placed[device], tile, np.array([first, count, rounds], np.int32))
-            now = int(tile.finished)
-            bar.add(now - finished)
-            finished = now
-            rounds = min(int(rounds * _SLICE_SECONDS / (time.perf_counter() - began)) + 1, 2**20)
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], tile.results)
+        with x64(double):
+            tile, finished, rounds = jax.device_put(zeros, device), 0, 1
+            while finished < count and not stop.is_set():
+                began = time.perf_counter()
+                tile = run(placed[device], tile, np.array([first, count, rounds], np.int32))
+                now = int(tile.finished)
+                bar.add(now - finished)
+                finished, seconds = now, time.perf_counter() - began
+                rounds = min(int(rounds * _SLICE_SECONDS / seconds) + 1, 2**20)
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], tile.results)
 
     with Bar(batch.count, wishes.progress) as bar, ThreadPoolExecutor(len(firsts)) as pool:
         try:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxvq._arrays import PyTree
 
@@ -89,7 +90,7 @@ class Layout:
             jnp.stack([jnp.real(leaf), jnp.imag(leaf)], axis=-1) if dtype.kind == "c" else leaf
             for leaf, dtype in zip(leaves, self.dtypes, strict=True)
         ]
-        return jnp.concatenate([jnp.asarray(part, self.dtype).ravel() for part in parts])
+        return jnp.concatenate([_whole(jnp.asarray(part, self.dtype)).ravel() for part in parts])
 
     def unflatten(self, vector: Array) -> PyTree:
         leaves = [
@@ -123,6 +124,15 @@ class Layout:
         if len(self.sizes) == 1:
             return [vector]
         return jnp.split(vector, np.cumsum(self.sizes)[:-1].tolist())
+
+
+def _whole(leaf: Array) -> Array:
+    """The vector is not split among devices. On a mesh's explicit axes JAX must be told so."""
+    sharding = jax.typeof(leaf).sharding
+    if not any(sharding.spec):
+        return leaf
+    mesh = sharding.mesh if isinstance(leaf, jax.core.Tracer) else leaf.sharding.mesh  # type: ignore
+    return jax.sharding.reshard(leaf, NamedSharding(mesh, PartitionSpec()))
 
 
 def _is_plain(tree: Any) -> bool:

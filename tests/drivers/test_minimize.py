@@ -5,6 +5,7 @@ import pytest
 
 import jaxvq
 from jaxvq import Status
+from jaxvq._arrays import x64
 from tests.support import Compilations, assert_close, assert_identical, bowl, rosenbrock, starts
 
 
@@ -109,6 +110,17 @@ def test_code_for_jax_scipy_runs_unchanged():
     result = jaxvq.minimize(rosenbrock, jnp.zeros(2), (), method="BFGS", tol=1.0, options=options)
     assert result.status == 0 and result.njev == result.nfev and np.linalg.norm(result.jac) <= 1e-9
     assert jaxvq.minimize(rosenbrock, jnp.zeros(2), tol=3.0).nit == 0
+
+
+def test_worker_threads_follow_the_callers_precision(x64_off):
+    with x64(True):
+        result = jaxvq.minimize_batch(rosenbrock, starts(9, 2), gtol=1e-10)
+    assert_close(np.asarray(result.x), 1, 1e-9)
+
+
+def test_a_numpy_objective_is_told_where_to_go():
+    with pytest.raises(TypeError, match="scipy_method"):
+        jaxvq.minimize(lambda x: np.exp(np.asarray(x)).sum(), [1, 2])
 
 
 def test_it_works_with_x64_off(x64_off):
