@@ -136,8 +136,8 @@ def _side(name: str, side: Any, layout: Layout) -> list[Any]:
     """One array for each leaf of `x0`, a scalar or of the leaf's shape."""
 
     def as_array(leaf: Any) -> Any:
-        if leaf is None:
-            return np.array(-np.inf if name == "lower" else np.inf)
+        absent = -np.inf if name == "lower" else np.inf
+        leaf = jax.tree.map(lambda a: absent if a is None else a, leaf, is_leaf=lambda a: a is None)
         if not all(map(is_known, jax.tree.leaves(leaf))):
             return jnp.asarray(leaf)
         # Plain numbers stay in float64 until they are rounded inward.

@@ -88,3 +88,8 @@ def test_without_bounds_none_of_this_is_traced():
 def test_bad_bounds_are_refused(bounds):
     with pytest.raises((ValueError, TypeError), match="bounds"):
         jaxvq.minimize(rosenbrock, np.zeros(3), bounds=bounds)
+
+
+def test_none_is_no_bound():
+    result = jaxvq.minimize(lambda x: jnp.sum((x - 1) ** 2), [0, 0], bounds=(None, [0.5, None]))
+    assert_close(result.x, np.array([0.5, 1]), 1e-5)
