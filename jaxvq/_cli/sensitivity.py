@@ -24,8 +24,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--condition",
         type=float,
         nargs="+",
-        default=[1e1, 1e2, 1e4, 1e6],
-        help="condition numbers (1e1 1e2 1e4 1e6)",
+        default=[1e2, 1e4, 1e6],
+        help="condition numbers (1e2 1e4 1e6)",
     )
 
 

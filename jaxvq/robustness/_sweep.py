@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxvq import _checks, _tuning
-from jaxvq._arrays import dot, norm
+from jaxvq._arrays import dot, norm, select
 from jaxvq._drivers.mesh import mesh_sharding, place
 from jaxvq._line_searches.perturbed import as_key
 from jaxvq._rules import Rule, as_rule
@@ -46,48 +46,39 @@ def influence_sweep(
         raise ValueError(f"Unknown `setup` {setup!r}. Use one of {', '.join(map(repr, SETUPS))}.")
     n, draws = _checks.count("n", n, 2 if setup == "spike" else 1), _checks.count("draws", draws, 0)
     valid = rule.check(n)
-    return jnp.where(valid, _sweep(key, rule, n, setup, bool(inverse), draws, _mesh(key)), jnp.nan)
+    norms = _sweep(key, rule, SETUPS.index(setup), n, bool(inverse), draws, _mesh(key))
+    return jnp.where(valid, norms, jnp.nan)
 
 
-def draw_pair(key: Array, n: int, setup: str) -> tuple[Array, Array, Array, Array, Array]:
-    """(the matrix's eigenvalues, s, y, ȳ, ε) in the matrix's eigenbasis."""
+def draw_pair(key: Array, n: int, setup: Array | int) -> tuple[Array, Array, Array, Array, Array]:
+    """(the matrix's eigenvalues, s, y, ȳ, ε) in the matrix's eigenbasis.
 
-    def normal(index: Array | int) -> Array:
-        return jax.random.normal(jax.random.fold_in(key, index), (n,))
+    `setup` is a place in `SETUPS`. It may be traced, so that the three share one compilation.
+    """
+    unit_det, _, spike = (jnp.equal(setup, index) for index in range(len(SETUPS)))
+    vectors, key = jax.random.split(key)
+    s, y, y_bar = jax.random.normal(vectors, (3, n))
+    s, y = math.sqrt(10) * s, math.sqrt(10) * y
+    y, size = jnp.where(dot(s, y) > 0, y, -y), norm(s, 2)
 
-    def epsilon(index: Array | int) -> Array:
-        return jax.random.uniform(jax.random.fold_in(key, index), (), minval=-0.2, maxval=0.2)
-
-    s = math.sqrt(10) * normal(0)
-    if setup == "spike":
-        p, s = jnp.zeros_like(s).at[0].set(1), jnp.zeros_like(s).at[1].set(norm(s, 2))
-        return 1 + float(n) ** 3 * p, s, s, p, epsilon(1)
-
-    y = math.sqrt(10) * normal(1)
-    y = jnp.where(dot(s, y) > 0, y, -y)
     # ȳ matters to sᵀ(y + εȳ) > 0 only through its part along s, so only that part is drawn again.
-    size = norm(s, 2)
-
     def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        index = carry[0] + 2
-        return index, jax.random.normal(jax.random.fold_in(key, index)), epsilon(index + 1)
+        first, second = jax.random.uniform(jax.random.fold_in(key, carry[0]), (2,), minval=-1)
+        return carry[0] + 1, math.sqrt(2) * lax.erf_inv(first), 0.2 * second
 
     def refused(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[2] == 0) | (dot(s, y) + carry[2] * carry[1] * size <= 0)
+        _, along, eps = carry
+        return (eps == 0) | jnp.isinf(along) | (~spike & (dot(s, y) + eps * along * size <= 0))
 
-    _, along, eps = lax.while_loop(
-        refused, again, (jnp.int32(1), jnp.zeros_like(size), jnp.zeros_like(size))
-    )
-    y_bar = normal(2)
+    zero = jnp.zeros_like(size)
+    _, along, eps = lax.while_loop(refused, again, (jnp.int32(0), zero, zero))
     y_bar += (along - dot(s, y_bar) / size) * (s / size)
-    diagonal = jnp.arange(1, n + 1, dtype=s.dtype)
-    return (
-        diagonal / math.exp(math.lgamma(n + 1) / n) if setup == "unit-det" else diagonal,
-        s,
-        y,
-        y_bar,
-        eps,
-    )
+    ramp = jnp.arange(1, n + 1, dtype=s.dtype)
+    diagonal = jnp.where(unit_det, ramp / math.exp(math.lgamma(n + 1) / n), ramp)
+
+    p, across = (ramp == 1).astype(s.dtype), jnp.where(ramp == 2, size, 0)
+    spiked = 1 + float(n) ** 3 * p, across, across, p, eps
+    return select(spike, spiked, (diagonal, s, y, y_bar, eps))
 
 
 def _mesh(key: Array) -> Any:
@@ -99,11 +90,11 @@ def _mesh(key: Array) -> Any:
     return Mesh(devices, ("draws",)) if len(devices) > 1 else None
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _sweep(
-    key: Array, rule: Rule, n: int, setup: str, inverse: bool, draws: int, mesh: Mesh | None
+    key: Array, rule: Rule, setup: Array, n: int, inverse: bool, draws: int, mesh: Mesh | None
 ) -> Array:
-    def run(key: Array, rule: Rule, first: Array | int, count: int) -> Array:
+    def run(key: Array, rule: Rule, setup: Array, first: Array | int, count: int) -> Array:
         def one(index: Array) -> Array:
             return influence_norm(
                 rule, inverse, *draw_pair(jax.random.fold_in(key, index), n, setup)
@@ -114,13 +105,13 @@ def _sweep(
         return lax.map(jax.vmap(one), indices).reshape(-1)[:count]
 
     if mesh is None:
-        return run(key, rule, 0, draws)
+        return run(key, rule, setup, 0, draws)
     share = -(-draws // mesh.size)
     norms = jax.shard_map(
-        lambda key, rule: run(key, rule, share * lax.axis_index(mesh.axis_names), share),
+        lambda *shared: run(*shared, share * lax.axis_index(mesh.axis_names), share),
         mesh=mesh,
         in_specs=PartitionSpec(),
         out_specs=PartitionSpec(mesh.axis_names),
         check_vma=False,
-    )(key, rule)
+    )(key, rule, setup)
     return norms if len(norms) == draws else place(norms, mesh, PartitionSpec())[:draws]

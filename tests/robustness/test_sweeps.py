@@ -18,9 +18,9 @@ def test_the_low_rank_norm_is_the_dense_one(setup, name, inverse):
     norms = robustness.influence_sweep(
         KEY, RULES[name], n=12, setup=setup, draws=5, inverse=inverse
     )
-    draw = jax.jit(draw_pair, static_argnums=(1, 2))
+    draw = jax.jit(draw_pair, static_argnums=1)
     for index, norm in enumerate(norms):
-        diagonal, *vectors, eps = draw(jax.random.fold_in(KEY, index), 12, setup)
+        diagonal, *vectors, eps = draw(jax.random.fold_in(KEY, index), 12, SETUPS.index(setup))
         dense = robustness.influence(
             RULES[name], np.diag(diagonal), *vectors, inverse=inverse, eps=eps
         )
@@ -30,7 +30,7 @@ def test_the_low_rank_norm_is_the_dense_one(setup, name, inverse):
 def test_draws_follow_the_papers_distributions():
     keys = jax.random.split(KEY, 4000)
     diagonal, s, y, y_bar, eps = map(
-        np.asarray, jax.vmap(lambda k: draw_pair(k, 10, "unit-det"))(keys)
+        np.asarray, jax.vmap(lambda k: draw_pair(k, 10, SETUPS.index("unit-det")))(keys)
     )
     assert_close(diagonal.prod(axis=1), 1, 1e-12)
     assert_close(np.array([s.var(), y.var(), 10 * y_bar.var(), 50 * np.abs(eps).max()]), 10, 0.03)
