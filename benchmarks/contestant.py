@@ -53,10 +53,14 @@ def peer(work, gtol, name):
 
     compiling, program = timed(lambda: jax.jit(many).lower(0, work.x0, *work.data).compile())
     # Every lane waits for the slowest, so the peer gets the least cap that solves what it can.
-    uncapped, (x, _, steps) = timed(lambda: run(1000 + 20 * work.x0.shape[1]))
+    uncapped, (x, evaluations, steps) = timed(lambda: run(1000 + 20 * work.x0.shape[1]))
     solved = np.asarray(steps)[is_solved(work, x, gtol)]
-    limit = int(np.quantile(solved, 0.999, method="higher")) if solved.size else int(steps.max())
-    return lambda: run(limit)[:2], {"compile": compiling, "uncapped": uncapped}
+    figures = {"compile": compiling, "uncapped": uncapped}
+    if solved.size < len(work.x0) / 20:
+        # It is no rival, and a run of failing searches can take minutes.
+        return lambda: (x, evaluations), figures | {"seconds": uncapped}
+    limit = int(np.quantile(solved, 0.999, method="higher"))
+    return lambda: run(limit)[:2], figures
 
 
 def scipy_loop(work, gtol):
@@ -127,10 +131,11 @@ def measure(workload, solver, count, dtype, gtol, budget):
     else:
         run, figures = ours(work, gtol, solver.partition(", ")[2])
     taken, (x, evaluations) = timed(run)
-    if taken < budget:
+    if taken < budget and "seconds" not in figures:
         taken = min(taken, *fastest(run, budget=budget))
-    return figures | {
+    return {
         "seconds": taken * count / used,
+        **figures,
         "solved": float(is_solved(work, x, gtol).mean()),
         "evaluations": float(np.mean(evaluations)),
         "bytes": peak_bytes(),

@@ -13,7 +13,7 @@ from jax import lax
 import jaxvq
 from benchmarks.measure import add_output_flag, note, publish, table
 
-WIDTHS, POINTS, VISCOSITY = (2, 16, 16, 16, 1), 500, 0.1
+WIDTHS, VISCOSITY = (2, 16, 16, 16, 1), 0.1
 RULES = ["ssbroyden", "ssbfgs", "vbfgs", "bfgs", "vdfp", "dfp"]
 BASE = "optax.lbfgs"
 
@@ -38,7 +38,7 @@ def along(axis, fun):
 class Poisson:
     """−Δu = 8π² sin 2πx sin 2πy on the unit square, with u = 0 on its edge."""
 
-    low, high = (0, 0), (1, 1)
+    low, high, points = (0, 0), (1, 1), 500
 
     def guess(self, params, p):
         return jnp.prod(p * (1 - p)) * 16 * network(params, 2 * p - 1)
@@ -53,7 +53,8 @@ class Poisson:
 class Burgers:
     """u_t + u·u_x = ν·u_xx on [−1, 1] × [0, 1], from u = −sin πx, with u = 0 at x = ±1."""
 
-    low, high = (-1, 0), (1, 1)
+    # With fewer points, the error comes from the gaps between them at the steep front.
+    low, high, points = (-1, 0), (1, 1), 1500
 
     def guess(self, params, p):
         return -jnp.sin(jnp.pi * p[0]) + p[1] * (1 - p[0] ** 2) * network(params, p)
@@ -121,10 +122,8 @@ def race(equation, names, seeds, evaluations):
         marks = np.arange(1, 21 if name in RULES else 41) * evaluations // 20
         for seed in range(seeds):
             rng = np.random.default_rng(seed)
-            params, points = (
-                first_params(rng),
-                rng.uniform(equation.low, equation.high, (POINTS, 2)),
-            )
+            params = first_params(rng)
+            points = rng.uniform(equation.low, equation.high, (equation.points, 2))
             carry, spent = (params, init(params), jnp.zeros((), int)), 0.0
             for _ in range(2):
                 carry = jax.block_until_ready(train(carry, points, np.int64(0)))
