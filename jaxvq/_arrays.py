@@ -31,7 +31,8 @@ def matvec(matrix: Array, vector: Array) -> Array:
     """matrix @ vector in full precision, in the form that is fastest at its size."""
     if vector.size > _tuning.TINY_N:
         return matmul(matrix, vector)
-    return jnp.sum(matrix * vector[None, :], axis=1)
+    # A sum of columns fuses with its neighbours, where a reduction is a kernel of its own.
+    return functools.reduce(jnp.add, (matrix[:, j] * vector[j] for j in range(vector.size)))
 
 
 def outer(vector: Array) -> Array:

@@ -45,7 +45,7 @@ def tiling(device: jax.Device, count: int, n: int, lane_bytes: int, objective_by
     else:
         width = min(max(_TILE_BYTES // working // 8 * 8, _NARROWEST), _WIDEST)
     # A lane that ends idles for half a burst, and solves get longer with n.
-    burst = min(max(n, 4), 16)
+    burst = min(max(n, 8), 16)
     return Tiling(max(1, min(width, count)), -1 if n <= TINY_N else 0, burst)
 
 
