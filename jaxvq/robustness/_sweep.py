@@ -108,7 +108,9 @@ def _sweep(
         return run(key, rule, setup, 0, draws)
     share = -(-draws // mesh.size)
     norms = jax.shard_map(
-        lambda *shared: run(*shared, share * lax.axis_index(mesh.axis_names), share),
+        lambda key, rule, setup: run(
+            key, rule, setup, share * lax.axis_index(mesh.axis_names), share
+        ),
         mesh=mesh,
         in_specs=PartitionSpec(),
         out_specs=PartitionSpec(mesh.axis_names),
