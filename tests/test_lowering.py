@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 
 import jaxvq
 from jaxvq import _tuning, robustness
@@ -56,6 +57,6 @@ PROGRAMS = {
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_lowers_in_float32_with_full_precision_and_no_host(name, x64_off):
     leaves = jax.jit(lambda x: jax.tree.leaves(PROGRAMS[name](x)))
-    text = jax.export.export(leaves, platforms=["cuda", "tpu"])(X).mlir_module()
+    text = export.export(leaves, platforms=["cuda", "tpu"])(X).mlir_module()
     assert "callback" not in text and not re.search(r"tensor<[0-9x]*f64>", text)
     assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text))

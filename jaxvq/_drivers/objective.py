@@ -36,9 +36,8 @@ class Objective:
     """Jitted drivers. They live here so that they are freed with the objective."""
 
     def __call__(self, x: Array, inputs: list[Any]) -> tuple[Array, PyTree]:
-        consts, data = inputs[: len(self.jaxpr.constvars)], inputs[len(self.jaxpr.constvars) :]
         leaves = jax.tree.leaves(self.layout.unflatten(x))
-        flat = jax.core.eval_jaxpr(self.jaxpr, consts, *leaves, *data)
+        flat = jax.core.eval_jaxpr(self.jaxpr, (), *leaves, *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
 
     def evaluate(self, x: Array, inputs: list[Any]) -> tuple[Array, Array, PyTree]:
@@ -110,7 +109,10 @@ def _trace(
             "use `jaxvq.scipy_method` or `jaxvq.Solver`."
         )
         raise
-    return Objective(layout, closed.jaxpr, outputs), list(closed.consts)
+    # Constants become inputs. In recent JAX the jaxpr would hold their values, tracers included.
+    jaxpr, count = closed.jaxpr, len(layout.shapes)
+    invars = [*jaxpr.invars[:count], *jaxpr.constvars, *jaxpr.invars[count:]]
+    return Objective(layout, jaxpr.replace(constvars=[], invars=invars), outputs), [*closed.consts]
 
 
 def _off_the_mesh(make_trace: Callable[[], Any]) -> Any:

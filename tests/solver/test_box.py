@@ -74,6 +74,7 @@ def test_vmap_gives_each_lane_its_own_bounds():
 
 def test_without_bounds_none_of_this_is_traced():
     def loops(bounds):
+        jax.clear_caches()  # A cached trace keeps the location of its first caller.
         solve = jax.jit(lambda x: jaxvq.minimize(rosenbrock, x, bounds=bounds))
         return solve.lower(np.zeros(2)).as_text(debug_info=True)
 
