@@ -63,6 +63,8 @@ class Review(NamedTuple):
     last: Progress
     strikes: Array
     """How many reviews in a row found no gain."""
+    rest: Array
+    """The highest value at which x looked stationary."""
 
 
 class Lane(NamedTuple):
@@ -139,7 +141,7 @@ def start(machine: Machine, x: Array, box: Box | None, hess_inv0: Any, valid: Fl
         unscaled=jnp.bool_(unscaled),
         best=Progress(inf, inf),
         idle=count,
-        review=Review(jnp.zeros_like(x), jnp.zeros_like(x), zero, Progress(inf, inf), count),
+        review=Review(jnp.zeros_like(x), jnp.zeros_like(x), zero, Progress(inf, inf), count, -inf),
         box=box,
     )
 

@@ -4,6 +4,10 @@ The curvature cannot be asked whether x is stationary, since a collapsed H makes
 so. A few probes around x measure instead how much each entry of the gradient responds to a small
 relative move. x is stationary to rounding if a move of a few roundings accounts for every entry.
 A kink, noise or a wrong gradient leaves entries far above that.
+
+In a narrow valley, the rounding of the walls can hide the slope of the floor. Where there is room
+for that, the lane first starts afresh. If the value then falls, the test has misled once, and is
+not believed again while the gradient is steep.
 """
 
 import jax.numpy as jnp
@@ -26,6 +30,9 @@ _ROUNDINGS = 8
 # Reviews without a gain before the curvature is dropped. Each doubles the steps until the next.
 _RESTART_STRIKE = 3
 
+# A fall by this share of the value shows that a point which looked stationary was not.
+_MISLEADING_FALL = 0.01
+
 
 def review(machine: Machine, lane: Lane, point: Array, value: Array, gradient: Array) -> Lane:
     """Take in a probe, or begin with one. Lanes that are not in review stay as they are."""
@@ -36,22 +43,30 @@ def review(machine: Machine, lane: Lane, point: Array, value: Array, gradient: A
         _begin(lane, eps),
         _measure(lane, probe, point - lane.x, value.astype(point.dtype), gradient, eps),
     )
-    assert record.reach is not None and record.response is not None
+    reach, response = record.reach, record.response
+    assert reach is not None and response is not None
     nfev = lane.nfev + (probe >= 0).astype(jnp.int32)
 
     pull = jnp.abs(lane.region.feasible(lane.x, -lane.jac))
     # The inverse curvature along each coordinate, capped where Newton would move x by its size.
-    softness = record.reach / jnp.maximum(record.response, jnp.cbrt(eps) * pull)
+    softness = reach / jnp.maximum(response, jnp.cbrt(eps) * pull)
     underflows = (pull * softness) * pull <= 100 * jnp.finfo(point.dtype).tiny
     strict, loose = (
-        jnp.all((pull <= share * record.response) | underflows)
+        jnp.all((pull <= share * response) | underflows)
         for share in (jnp.minimum(_ROUNDINGS * eps, eps ** (2 / 3)) / jnp.cbrt(eps), jnp.cbrt(eps))
     )
     last, restarted = probe == _LAST_PROBE, record.strikes > _RESTART_STRIKE
+    no_valley, believed = _valley_tests(lane, record, pull, eps)
+    no_valley, believed = no_valley | jnp.all(underflows), believed | jnp.all(underflows)
+    settled = ((probe >= 1) & strict & no_valley) | (last & restarted & loose & believed)
+    record = record._replace(
+        strikes=jnp.maximum(record.strikes, jnp.where(last & strict, _RESTART_STRIKE, 0)),
+        rest=jnp.where(last & loose, jnp.maximum(record.rest, lane.fun), record.rest),
+    )
     outcomes = (
         (~lane.in_review, lane.phase),
         (_ran_away(lane, jnp.min(eps)), Status.UNBOUNDED.value),
-        (((probe >= 1) & strict) | (last & restarted & loose), Status.PRECISION_LIMIT.value),
+        (settled, Status.PRECISION_LIMIT.value),
         (last & restarted, Status.LINE_SEARCH_FAILED.value),
         (nfev >= machine.maxfev, Status.MAX_STEPS.value),
         (last, ANCHORING),
@@ -59,7 +74,7 @@ def review(machine: Machine, lane: Lane, point: Array, value: Array, gradient: A
     following = jnp.maximum(probe + 1, 0)
     phase = first_that_holds(outcomes, PROBING - following)
 
-    offset = record.reach * _pattern(following, point)
+    offset = reach * _pattern(following, point)
     offset *= jnp.where(following == _LAST_PROBE, eps ** (1 / 6), 1)
     offset = jnp.where(phase <= PROBING, lane.region.inward(lane.x, offset), 0)
     fresh = machine.storage.init(point.size, _fill_gaps(softness), machine.rule.uses_log_det)
@@ -99,8 +114,6 @@ def _measure(
     # value has vanished too, only the start is left to give one.
     softness = jnp.where(jnp.isfinite(gradient), reach / change, 0)
     scale = jnp.fmax(jnp.sqrt(jnp.abs(lane.fun)) * jnp.sqrt(softness), jnp.abs(lane.jac) * softness)
-    vanished = max_norm(lane.x) <= 100 * finest * lane.length
-    vanished &= jnp.abs(lane.fun) < finest * jnp.abs(lane.first_fun)
     relative = jnp.fmin(reach, share * jnp.maximum(jnp.abs(lane.x), scale))
 
     # Over the shortest probe the trapezoid rule is exact, so what it misses is rounding, unless
@@ -109,10 +122,28 @@ def _measure(
     terms = jnp.maximum(dot(reach / share, response / share), jnp.abs(lane.first_fun))
     noise = jnp.minimum(4 * miss, 16 * finest * terms)
     return lane.review._replace(
-        reach=jnp.where((probe == 0) & ~vanished, relative, reach),
+        reach=jnp.where((probe == 0) & ~_vanished(lane, finest), relative, reach),
         response=jnp.where(probe == 0, 0, jnp.maximum(response, change)),
         noise=jnp.where((probe == _LAST_PROBE) & jnp.isfinite(noise), noise, lane.review.noise),
     )
+
+
+def _vanished(lane: Lane, eps: Array) -> Array:
+    """Whether x and the value are both zero, to the rounding of the start."""
+    small = max_norm(lane.x) <= 100 * eps * lane.length
+    return small & (jnp.abs(lane.fun) < eps * jnp.abs(lane.first_fun))
+
+
+def _valley_tests(lane: Lane, record: Review, pull: Array, eps: Array) -> tuple[Array, Array]:
+    """Whether no valley could hide much, and whether none has shown that it does."""
+    assert record.reach is not None and record.response is not None
+    size, value = jnp.abs(lane.x), jnp.abs(lane.fun)
+    stiffness = jnp.where(record.reach > 0, record.response * (size / record.reach), 0)
+    rounding = dot(100 * eps * size, 100 * eps * stiffness)
+    nothing_left = (value <= rounding) | _vanished(lane, jnp.min(eps))
+    misled = record.rest - lane.fun > _MISLEADING_FALL * value + rounding + record.noise
+    slight, gentle = dot(pull / eps ** (1 / 4), size) <= value, dot(pull, size) <= value
+    return nothing_left | slight, nothing_left | gentle | ~misled
 
 
 def _ran_away(lane: Lane, eps: Array) -> Array:

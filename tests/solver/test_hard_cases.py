@@ -141,3 +141,28 @@ def test_gtol_zero_ends_in_success_at_the_last_digits(dtype):
     result = jaxvq.minimize_batch(misfit, x0, gtol=0)
     assert np.all(result.success) and np.any(result.status == Status.PRECISION_LIMIT.value)
     assert np.ptp(result.x, axis=0).max() < 1000 * np.finfo(dtype).eps
+
+
+def test_the_rounding_of_a_stiff_direction_does_not_end_a_float32_solve():
+    def valley(x):
+        across = jnp.sum(jnp.arange(1, 201, dtype=x.dtype) * (x - 1))
+        return jnp.sum((x - 1) ** 2) + across**2 + across**4
+
+    starts = np.random.default_rng(0).uniform(0, 1, (16, 200)).astype(np.float32)
+    result = jaxvq.minimize_batch(valley, starts)
+    assert np.mean(result.success) > 0.5
+    assert np.all(result.fun[result.success] < 1e-2)
+
+
+def test_precise_float32_fits_are_not_taken_for_valleys():
+    t = np.linspace(0, 4, 30, dtype=np.float32)
+    noise = np.geomspace(1e-7, 1e-1, 500)[:, None] * np.random.default_rng(0).normal(size=(500, 30))
+    data = (3 * np.exp(-0.7 * t) + noise).astype(np.float32)
+
+    def misfit(p, observed):
+        return jnp.sum((p[0] * jnp.exp(-p[1] * t) - observed) ** 2)
+
+    result = jaxvq.minimize_batch(
+        misfit, np.ones(2, np.float32), (data,), in_axes=(None, 0), gtol=0
+    )
+    assert np.all(result.success)
