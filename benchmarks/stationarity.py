@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxvq._arrays import x64
+from jaxvq._common.arrays import x64
 
 
 def newton_excess(fun, x, free=None):

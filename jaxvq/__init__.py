@@ -1,8 +1,8 @@
 """Batched quasi-Newton solvers on JAX: Kanamori and Ohara's V-BFGS, V-DFP and their family."""
 
 from jaxvq import robustness
-from jaxvq._drivers.minimize import minimize, minimize_batch
-from jaxvq._drivers.scipy import scipy_method
+from jaxvq._front.minimize import minimize, minimize_batch
+from jaxvq._front.scipy import scipy_method
 from jaxvq._line_searches import Exact, Perturbed, Wolfe
 from jaxvq._optax.aliases import best_params, quasi_newton, scale_by_quasi_newton, vbfgs, vdfp
 from jaxvq._potentials import Bounded, Custom, NegLog, Power, Saturating, divergence

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxvq
-from jaxvq import Exact, Perturbed, Wolfe, _tuning
+from jaxvq import Exact, Perturbed, Wolfe
+from jaxvq._engines import tuning
 from tests.support import assert_close, assert_identical, rosenbrock, starts
 
 KEY = jax.random.key(0)
@@ -70,8 +71,8 @@ def test_draws_do_not_depend_on_the_tiling_or_the_cores(monkeypatch):
 
     usual = solve(30)
     assert len(np.unique(usual.fun)) == 30
-    monkeypatch.setattr(_tuning, "tiling", lambda *_: _tuning.Tiling(3, 0, 2))
-    monkeypatch.setattr(_tuning, "workers", lambda device, *_: [device] * 3)
+    monkeypatch.setattr(tuning, "tiling", lambda *_: tuning.Tiling(3, 0, 2))
+    monkeypatch.setattr(tuning, "workers", lambda device, *_: [device] * 3)
     assert_close(solve(20).x, usual.x[:20], 1e-9)
 
 

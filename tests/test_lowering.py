@@ -9,7 +9,8 @@ import pytest
 from jax import export
 
 import jaxvq
-from jaxvq import _tuning, robustness
+from jaxvq import robustness
+from jaxvq._storages.delayed import LARGE_N
 from tests.support import RULES, rosenbrock
 
 STORAGES = ["inverse", "hessian", "cholesky", jaxvq.LimitedMemory()]
@@ -33,7 +34,7 @@ PROGRAMS = {
         f"batch {s}": lambda x, s=s: jaxvq.minimize_batch(rosenbrock, x, storage=s)
         for s in STORAGES
     },
-    "large n": lambda x: jaxvq.minimize(rosenbrock, jnp.resize(x, _tuning.LARGE_N)),
+    "large n": lambda x: jaxvq.minimize(rosenbrock, jnp.resize(x, LARGE_N)),
     "vmap": jax.vmap(
         lambda x: jaxvq.minimize(rosenbrock, x, method=RULES["vbroyden"], bounds=(0, 1))
     ),

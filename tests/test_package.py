@@ -5,24 +5,27 @@ import ast
 import jaxvq
 from tests.support import ROOT, python
 
-HELPERS = {"_arrays", "_checks", "_determinant", "_formulas", "_node", "_progress", "_tuning"}
 BUILT_ON = {
-    "_potentials": [],
+    "_common": [],
+    "_potentials": ["_common"],
     "_rules": ["_potentials"],
     "_storages": ["_rules"],
-    "_line_searches": [],
+    "_line_searches": ["_common"],
     "_solver": ["_storages", "_line_searches"],
-    "_drivers": ["_solver"],
+    "_kernel": ["_common"],
+    "_engines": ["_kernel"],
     "_optax": ["_solver"],
-    "robustness": ["_drivers"],
+    "_front": ["_solver", "_engines"],
+    "_fitting": ["_front"],
+    "robustness": ["_front"],
     "_cli": ["robustness"],
     "__main__": ["_cli"],
-    "__init__": ["robustness", "_optax"],
-} | dict.fromkeys(HELPERS, [])
+    "__init__": ["robustness", "_fitting", "_optax"],
+}
 
 
 def allowed(layer):
-    return HELPERS.union([layer], *map(allowed, BUILT_ON[layer]))
+    return {layer}.union(*map(allowed, BUILT_ON[layer]))
 
 
 def imported_layers(path):

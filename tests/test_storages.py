@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import jaxvq
-from jaxvq import _tuning
 from jaxvq._storages import Inverse
+from jaxvq._storages.delayed import LARGE_N
 from tests.support import RULES, assert_close, assert_identical, bowl, rosenbrock, starts
 
 START, CENTRE = starts(2, 5)
@@ -60,7 +60,7 @@ def test_every_storage_solves_a_batch(storage):
 
 @pytest.mark.parametrize("method", ["vbfgs", "ssbroyden"])
 def test_delayed_updates_equal_eager_ones_across_flushes(method):
-    x0 = starts(1, _tuning.LARGE_N + 3)[0]
+    x0 = starts(1, LARGE_N + 3)[0]
     options = dict(method=method, maxiter=35, history=35)
     delayed = jaxvq.minimize(rosenbrock, x0, **options)
     eager = jaxvq.minimize(rosenbrock, x0, storage=Inverse(), **options)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxvq._cli.flags import natural, positive
-from jaxvq._drivers.minimize import minimize_batch
+from jaxvq._front.minimize import minimize_batch
 
 ATOMS, KNOWN_MINIMUM = 13, -44.326801
 

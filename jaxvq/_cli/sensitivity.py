@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from jaxvq import robustness
-from jaxvq._checks import require
 from jaxvq._cli import paper
 from jaxvq._cli.flags import add_sweep_flags
 from jaxvq._cli.report import Row, column, groups
+from jaxvq._common.checks import require
+from jaxvq._common.progress import Bar
 from jaxvq._potentials import Power
-from jaxvq._progress import Bar
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxvq import _checks
-from jaxvq._arrays import Scalar
-from jaxvq._checks import Flag
-from jaxvq._node import Node
+from jaxvq._common import checks
+from jaxvq._common.arrays import Scalar
+from jaxvq._common.checks import Flag
+from jaxvq._common.node import Node
 
 
 class Trial(NamedTuple):
@@ -57,4 +57,4 @@ class LineSearch(Node):
 
 
 def check_search(name: str, value: object) -> None:
-    _checks.instance(name, value, LineSearch, "a line search such as `jaxvq.Wolfe()`")
+    checks.instance(name, value, LineSearch, "a line search such as `jaxvq.Wolfe()`")

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvq._arrays import Scalar
-from jaxvq._checks import Flag, number, require
+from jaxvq._common.arrays import Scalar
+from jaxvq._common.checks import Flag, number, require
 from jaxvq._line_searches.base import LineSearch, Trial, Verdict
 from jaxvq._line_searches.bracket import Bracket
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvq._arrays import Scalar, is_key
-from jaxvq._checks import Flag, number, require
+from jaxvq._common.arrays import Scalar, is_key
+from jaxvq._common.checks import Flag, number, require
 from jaxvq._line_searches.base import LineSearch, Trial, Verdict, check_search
 
 

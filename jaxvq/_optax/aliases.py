@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import optax
 
-from jaxvq import _checks
-from jaxvq._arrays import PyTree
+from jaxvq._common import checks
+from jaxvq._common.arrays import PyTree
 from jaxvq._line_searches import DEFAULT_SEARCH, LineSearch
 from jaxvq._optax.damped import ScaleByQuasiNewtonState, damped_direction, never_cached
 from jaxvq._optax.searching import QuasiNewtonState, with_line_search
@@ -55,8 +55,8 @@ def quasi_newton(
     if learning_rate is None:
         return with_line_search(solver)
     if not callable(learning_rate):
-        rate = _checks.number("learning_rate", learning_rate)
-        _checks.require(rate >= 0, "`learning_rate` must not be negative, but got {}.", rate)
+        rate = checks.number("learning_rate", learning_rate)
+        checks.require(rate >= 0, "`learning_rate` must not be negative, but got {}.", rate)
     return optax.chain(damped_direction(solver), _descend(learning_rate), never_cached())
 
 
@@ -142,7 +142,7 @@ def _solver(method: str | Rule, memory_size: Any, max_bytes: Any, search: LineSe
     max_bytes = MAX_DENSE_BYTES if max_bytes is None else max_bytes
     storage: Any = "inverse"
     if memory_size is not None:
-        storage = LimitedMemory(_checks.count("memory_size", memory_size, 1))
+        storage = LimitedMemory(checks.count("memory_size", memory_size, 1))
     return Solver(
         method, storage, search, gtol=0.0, maxiter=float("inf"), max_dense_bytes=max_bytes
     )

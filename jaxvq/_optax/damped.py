@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxvq._arrays import PyTree, dot, max_norm, norm, select, when
+from jaxvq._common.arrays import PyTree, dot, max_norm, norm, select, when
 from jaxvq._optax.leaves import as_updates, require_params, restrict, trainable
 from jaxvq._solver.layout import Layout
 from jaxvq._solver.solver import Solver, machine_for, prepare

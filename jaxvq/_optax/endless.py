@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvq._arrays import dot, first_that_holds, max_norm, when
+from jaxvq._common.arrays import dot, first_that_holds, max_norm, when
 from jaxvq._solver.lane import ANCHORING, SEARCHING, Lane, Machine, Progress
 from jaxvq._solver.result import Status
 from jaxvq._solver.trip import trip

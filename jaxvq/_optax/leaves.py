@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxvq._arrays import PyTree
+from jaxvq._common.arrays import PyTree
 
 
 def trainable(params: PyTree) -> PyTree:

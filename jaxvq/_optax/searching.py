@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxvq._arrays import PyTree, max_norm, when
+from jaxvq._common.arrays import PyTree, max_norm, when
 from jaxvq._optax.endless import Watch, endless_trip, first_watch, target, wake
 from jaxvq._optax.leaves import as_updates, merge, require_params, restrict, trainable
 from jaxvq._solver.lane import ANCHORING, SEARCHING, Lane, Machine

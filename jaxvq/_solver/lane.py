@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvq._arrays import max_norm
-from jaxvq._checks import Flag
+from jaxvq._common.arrays import max_norm
+from jaxvq._common.checks import Flag
 from jaxvq._line_searches import LineSearch
 from jaxvq._rules import Rule
 from jaxvq._solver.box import Box

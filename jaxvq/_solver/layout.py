@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxvq._arrays import PyTree
+from jaxvq._common.arrays import PyTree
 
 
 def as_point(tree: PyTree, name: str = "x0") -> PyTree:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvq._arrays import PyTree
-from jaxvq._checks import is_known
-from jaxvq._node import Node
+from jaxvq._common.arrays import PyTree
+from jaxvq._common.checks import is_known
+from jaxvq._common.node import Node
 
 
 class Status(enum.IntEnum):

@@ -13,7 +13,7 @@ not believed again while the gradient is steep.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvq._arrays import dot, first_that_holds, max_norm, select
+from jaxvq._common.arrays import dot, first_that_holds, max_norm, select
 from jaxvq._solver.lane import ANCHORING, PROBING, STUCK, Lane, Machine, Review
 from jaxvq._solver.result import Status
 from jaxvq._solver.trip import value_eps

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvq import _checks
-from jaxvq._arrays import PyTree, Scalar, cast_floats, when
-from jaxvq._checks import Flag, number, require
+from jaxvq._common import checks
+from jaxvq._common.arrays import PyTree, Scalar, cast_floats, when
+from jaxvq._common.checks import Flag, number, require
+from jaxvq._common.node import Node
 from jaxvq._line_searches import DEFAULT_SEARCH, LineSearch
 from jaxvq._line_searches.base import check_search
-from jaxvq._node import Node
 from jaxvq._rules import NAMED_RULES, Rule, as_rule
 from jaxvq._solver import lane as lanes
-from jaxvq._solver.box import Box, as_bounds, check_bounds
+from jaxvq._solver.bounds import as_bounds, check_bounds
+from jaxvq._solver.box import Box
 from jaxvq._solver.lane import Lane, Machine
 from jaxvq._solver.layout import Layout, as_point, as_value
 from jaxvq._solver.result import Result
@@ -66,7 +67,7 @@ class Solver(Node):
     method: str | Rule = "vbfgs"
     storage: str | Storage = "inverse"
     line_search: LineSearch = DEFAULT_SEARCH
-    gtol: Scalar = 1e-5
+    gtol: Scalar = None
     norm: float = math.inf
     maxiter: Scalar = None
     maxfev: Scalar = None
@@ -86,11 +87,15 @@ class Solver(Node):
             if isinstance(limit := getattr(self, name), int | float | np.generic):
                 object.__setattr__(self, name, int(min(float(limit), _MAX_COUNT)))
 
-    def init(self, x0: PyTree, *, bounds: Any = None, hess_inv0: Any = None) -> SolverState:
+    def init(
+        self, x0: PyTree, *, bounds: Any = None, hess_inv0: Any = None, x_scale: Any = None
+    ) -> SolverState:
         """The state before the first evaluation. The arguments are those of `minimize`."""
         x0 = as_point(x0)
-        bounds, hess_inv0 = prepare(self, Layout.of(x0), bounds, hess_inv0)
-        return _init(self, x0, bounds, hess_inv0)
+        layout = Layout.of(x0)
+        hess_inv0, x_scale = prepare(self, layout, hess_inv0, x_scale)
+        bounds = None if bounds is None else as_bounds(bounds, layout)
+        return _init(self, x0, bounds, hess_inv0, x_scale)
 
     def ask(self, state: SolverState) -> PyTree:
         """The point at which the solver wants the value and gradient."""
@@ -114,7 +119,7 @@ class Solver(Node):
     def _check_limits(self) -> Flag:
         valid = True
         for name, least in ("gtol", 0), ("maxiter", 0), ("maxfev", 1):
-            if name == "gtol" or getattr(self, name) is not None:
+            if getattr(self, name) is not None:
                 value = number(name, getattr(self, name))
                 message = "`{}` must be at least {}, but got {}."
                 valid &= require(value >= least, message, name, least, value)
@@ -122,9 +127,9 @@ class Solver(Node):
 
 
 def prepare(
-    solver: Solver, layout: Layout, bounds: Any, hess_inv0: Any, count: int | None = None
+    solver: Solver, layout: Layout, hess_inv0: Any, x_scale: Any, count: int | None = None
 ) -> tuple[Any, Any]:
-    """Refuse what is known to be wrong, and give `bounds` and `hess_inv0` as arrays.
+    """Refuse what is known to be wrong, and give `hess_inv0` and `x_scale` as arrays.
 
     With a `count` of problems, `hess_inv0` may have one matrix for each.
     """
@@ -155,7 +160,7 @@ def prepare(
                 f"{' with limited memory' * limited}, but is {jax.tree.map(jax.typeof, hess_inv0)}."
             )
     _check_values(solver, n, None, hess_inv0)
-    return None if bounds is None else as_bounds(bounds, layout), hess_inv0
+    return hess_inv0, x_scale
 
 
 def machine_for(solver: Solver, layout: Layout) -> Machine:
@@ -168,14 +173,16 @@ def machine_for(solver: Solver, layout: Layout) -> Machine:
         rule=as_rule(solver.method if named else cast_floats(solver.method, layout.dtype)),
         storage=as_storage(solver.storage, layout.size),
         line_search=cast_floats(solver.line_search, layout.dtype),
-        gtol=jnp.asarray(solver.gtol, layout.dtype),
+        gtol=jnp.asarray(1e-5 if solver.gtol is None else solver.gtol, layout.dtype),
         norm=solver.norm,
         maxiter=limit(solver.maxiter, 1000 * (layout.size + 4)),
         maxfev=limit(solver.maxfev, _MAX_COUNT),
     )
 
 
-def first_lane(solver: Solver, x0: PyTree, bounds: Any, hess_inv0: Any) -> Lane:
+def first_lane(
+    solver: Solver, x0: PyTree, bounds: Any, hess_inv0: Any, x_scale: Any = None
+) -> Lane:
     """The lane for prepared arguments. If a traced one is invalid, it will end `NOT_FINITE`."""
     layout = Layout.of(x0)
     valid = _check_values(solver, layout.size, bounds, hess_inv0)
@@ -197,11 +204,11 @@ def _check_values(solver: Solver, n: int, bounds: Any, hess_inv0: Any) -> Flag:
     if bounds is not None:
         valid &= check_bounds(bounds)
     if hess_inv0 is not None and hess_inv0.ndim == 0:
-        scale = _checks.peek(hess_inv0)
+        scale = checks.peek(hess_inv0)
         message = "A scalar `hess_inv0` must be positive and finite, but got {}."
         valid &= require((scale > 0) & (scale < np.inf), message, scale)
     elif hess_inv0 is not None:
-        valid &= _checks.positive_definite("hess_inv0", hess_inv0)
+        valid &= checks.positive_definite("hess_inv0", hess_inv0)
     return valid
 
 
@@ -217,8 +224,10 @@ def _state(machine: Machine, lane: Lane) -> SolverState:
 
 
 @jax.jit
-def _init(solver: Solver, x0: PyTree, bounds: Any, hess_inv0: Any) -> SolverState:
-    return _state(machine_for(solver, Layout.of(x0)), first_lane(solver, x0, bounds, hess_inv0))
+def _init(solver: Solver, x0: PyTree, bounds: Any, hess_inv0: Any, x_scale: Any) -> SolverState:
+    return _state(
+        machine_for(solver, Layout.of(x0)), first_lane(solver, x0, bounds, hess_inv0, x_scale)
+    )
 
 
 @jax.jit

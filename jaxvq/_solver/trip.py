@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvq._arrays import dot, first_that_holds, max_norm, norm, once, select
+from jaxvq._common.arrays import dot, first_that_holds, max_norm, norm, select
 from jaxvq._line_searches import Trial
 from jaxvq._solver.lane import ANCHORING, IDLE, SEARCHING, STUCK, Lane, Machine, Progress
 from jaxvq._solver.result import Status
@@ -40,7 +40,7 @@ def trip(
     search, verdict = machine.line_search.judge(lane.search, trial)
     # A value that rose and a slope that did not flatten are no evidence of a gain.
     hollow = verdict.accept & blurred & (value > lane.fun) & (after <= before)
-    stepped = once(searching & verdict.accept & ~hollow)
+    stepped = searching & verdict.accept & ~hollow
     accepted = stepped | anchoring
 
     descent = lane.region.feasible(point, -gradient)

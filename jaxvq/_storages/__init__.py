@@ -1,12 +1,20 @@
 """Storages: ways to keep the curvature."""
 
-from jaxvq import _checks, _tuning
+from jaxvq._common import checks
 from jaxvq._storages.base import Curvature, Pair, Storage
-from jaxvq._storages.delayed import DelayedInverse
+from jaxvq._storages.delayed import LARGE_N, DelayedInverse
 from jaxvq._storages.dense import Cholesky, Hessian, Inverse
 from jaxvq._storages.limited import LimitedMemory
 
-__all__ = ["Curvature", "Inverse", "LimitedMemory", "Pair", "Storage", "as_storage"]
+__all__ = [
+    "Curvature",
+    "Inverse",
+    "LimitedMemory",
+    "Pair",
+    "Storage",
+    "as_storage",
+    "placed_storage",
+]
 
 _NAMED: dict[str, Storage] = {"inverse": Inverse(), "hessian": Hessian(), "cholesky": Cholesky()}
 
@@ -16,7 +24,12 @@ def as_storage(storage: str | Storage, n: int) -> Storage:
     if isinstance(storage, Storage):
         return storage
     choices = f"{', '.join(map(repr, _NAMED))} or `jaxvq.LimitedMemory(size=10)`"
-    _checks.instance("storage", storage, str, choices)
+    checks.instance("storage", storage, str, choices)
     if storage not in _NAMED:
         raise ValueError(f"Unknown `storage` {storage!r}. Use {choices}.")
-    return DelayedInverse() if storage == "inverse" and n >= _tuning.LARGE_N else _NAMED[storage]
+    return DelayedInverse() if storage == "inverse" and n >= LARGE_N else _NAMED[storage]
+
+
+def placed_storage(storage: str | Storage, n: int, placement: str) -> str | Storage:
+    """The form of `storage` that suits a lane's placement. All forms hold the same H."""
+    return Inverse() if storage == "inverse" and placement != "alone" else storage

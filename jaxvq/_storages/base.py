@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvq._formulas import Choice
-from jaxvq._node import Node
+from jaxvq._common.node import Node
 from jaxvq._rules import Rule
+from jaxvq._rules.formulas import Choice
 
 Curvature = Any
 """A storage's state: a `NamedTuple` of arrays, with a field `log_det`."""

@@ -6,9 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvq._arrays import matmul, matvec, when
-from jaxvq._formulas import Update
+from jaxvq._common.arrays import matmul, matvec, when
+from jaxvq._rules.formulas import Update
 from jaxvq._storages.dense import Inverse
+
+# From this n, H outgrows a core's cache and a step is bound by memory traffic, so updates are
+# delayed. It picks a stored state's form: keep it fixed.
+LARGE_N = 256
 
 # Rows between two flushes, two or three for each update.
 # This sets the shape of a stored state, so it may never change.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxvq._arrays import dot, matvec, once
-from jaxvq._formulas import Update, hessian_update, inverse_update, log_det_of_factor
+from jaxvq._common.arrays import dot, log_det_of_factor, matvec
 from jaxvq._rules import Rule
+from jaxvq._rules.formulas import Update, hessian_update, inverse_update
 from jaxvq._storages.base import Curvature, Pair, Storage, choose, log_det_of_diagonal
 
 
@@ -59,7 +59,7 @@ class Inverse(Storage):
     ) -> tuple[Curvature, Update]:
         h = dot(pair.y, Hy) / pair.sy
         # Rounding can cost H its definiteness. The solver notices that, and starts afresh.
-        pair = pair._replace(learn=once(pair.learn & (h > 0) & (h < jnp.inf)))
+        pair = pair._replace(learn=pair.learn & (h > 0) & (h < jnp.inf))
         choice, log_det = choose(rule, pair, h, curvature.log_det)
         update = inverse_update(choice, Hy, pair.s, pair.sy).only_if(pair.learn, pair.rescale)
         return self._store(curvature, update, pair.learn)._replace(log_det=log_det), update

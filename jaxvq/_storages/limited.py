@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvq import _checks
-from jaxvq._arrays import dot, matmul, matvec
+from jaxvq._common import checks
+from jaxvq._common.arrays import dot, matmul, matvec
 from jaxvq._rules import Rule
 from jaxvq._storages.base import Pair, Storage, choose, log_det_of_diagonal
 
@@ -38,7 +38,7 @@ class LimitedMemory(Storage):
     size: int = 10
 
     def __post_init__(self) -> None:
-        _checks.count("size", self.size, 1)
+        checks.count("size", self.size, 1)
 
     def check(self, rule: Rule) -> None:
         if not rule.bfgs_form:

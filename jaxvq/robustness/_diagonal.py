@@ -7,9 +7,9 @@ its eigenbasis. There the influence is a multiple of the old diagonal plus a ter
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvq._arrays import cast_floats, dot, matmul
-from jaxvq._formulas import Update, hessian_update, inverse_update
+from jaxvq._common.arrays import cast_floats, dot, matmul
 from jaxvq._rules import Rule
+from jaxvq._rules.formulas import Update, hessian_update, inverse_update
 from jaxvq.robustness._influence import rate
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvq import _checks
-from jaxvq._arrays import Scalar, as_floats
-from jaxvq._checks import Flag, peek, require
+from jaxvq._common import checks
+from jaxvq._common.arrays import Scalar, as_floats
+from jaxvq._common.checks import Flag, peek, require
 from jaxvq._rules import Rule, as_rule
 
 T = TypeVar("T")
@@ -44,11 +44,11 @@ def influence(
     """
     rule = as_rule(rule, "rule")
     matrix, s, y, y_bar = as_floats(matrix, s, y, y_bar)
-    n = _checks.square("matrix", matrix, s=s, y=y, y_bar=y_bar)
-    valid = rule.check(n) & _checks.positive_definite("matrix", matrix) & check_curvature(s, y)
+    n = checks.square("matrix", matrix, s=s, y=y, y_bar=y_bar)
+    valid = rule.check(n) & checks.positive_definite("matrix", matrix) & check_curvature(s, y)
     valid &= require(abs(peek(y_bar)) < np.inf, "`y_bar` must be finite, but got {}.", y_bar)
     if eps is not None:
-        eps = _checks.number("eps", eps)
+        eps = checks.number("eps", eps)
         message = (
             "`eps` must be a scalar other than 0, but got {}. Leave it out for the derivative."
         )

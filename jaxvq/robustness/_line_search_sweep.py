@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvq._arrays import PyTree, Scalar
-from jaxvq._drivers.minimize import minimize_batch
+from jaxvq._common.arrays import PyTree, Scalar
+from jaxvq._front.minimize import minimize_batch
 from jaxvq._line_searches import Exact, LineSearch, Perturbed
 from jaxvq._solver.result import Result
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvq import _checks
-from jaxvq._arrays import PyTree, Scalar, as_floats, matmul, matvec, norm
-from jaxvq._checks import require
-from jaxvq._drivers.minimize import minimize_batch
+from jaxvq._common import checks
+from jaxvq._common.arrays import PyTree, Scalar, as_floats, matmul, matvec, norm
+from jaxvq._common.checks import require
+from jaxvq._front.minimize import minimize_batch
 from jaxvq._line_searches.perturbed import as_key
 from jaxvq._rules import Rule, as_rule
 from jaxvq.robustness._diagonal import influence_norm
@@ -56,7 +56,7 @@ def sensitivity(
         raise ValueError(
             f"`s` and `y` must be vectors of one size, but have shapes {s.shape} and {y.shape}."
         )
-    kappa, n = _checks.number("condition", condition), s.size
+    kappa, n = checks.number("condition", condition), s.size
     valid = rule.check(n) & check_curvature(s, y)
     valid &= require(
         (kappa >= 1) & (kappa < np.inf),
@@ -64,7 +64,7 @@ def sensitivity(
         kappa,
     )
 
-    noise = jax.random.normal(key, (_checks.count("starts", starts, 1), 4, n), s.dtype)
+    noise = jax.random.normal(key, (checks.count("starts", starts, 1), 4, n), s.dtype)
     x0 = {"spectrum": jnp.tanh(2 * noise[:, 0]), "mirrors": noise[:, 1:3], "y_bar": noise[:, 3]}
     bounds = tuple({**dict.fromkeys(x0, side * np.inf), "spectrum": side} for side in (-1.0, 1.0))
     args = rule, bool(inverse), s, y, jnp.asarray(kappa, s.dtype)

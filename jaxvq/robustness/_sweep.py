@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxvq import _checks, _tuning
-from jaxvq._arrays import dot, norm, select
-from jaxvq._drivers.mesh import mesh_sharding, place
+from jaxvq._common import checks
+from jaxvq._common.arrays import dot, norm, select
+from jaxvq._engines import tuning
+from jaxvq._engines.mesh import mesh_sharding, place
 from jaxvq._line_searches.perturbed import as_key
 from jaxvq._rules import Rule, as_rule
 from jaxvq.robustness._diagonal import influence_norm
@@ -44,7 +45,7 @@ def influence_sweep(
     key, rule = as_key(key), as_rule(rule, "rule")
     if setup not in SETUPS:
         raise ValueError(f"Unknown `setup` {setup!r}. Use one of {', '.join(map(repr, SETUPS))}.")
-    n, draws = _checks.count("n", n, 2 if setup == "spike" else 1), _checks.count("draws", draws, 0)
+    n, draws = checks.count("n", n, 2 if setup == "spike" else 1), checks.count("draws", draws, 0)
     valid = rule.check(n)
     norms = _sweep(key, rule, SETUPS.index(setup), n, bool(inverse), draws, _mesh(key))
     return jnp.where(valid, norms, jnp.nan)
@@ -84,9 +85,9 @@ def draw_pair(key: Array, n: int, setup: Array | int) -> tuple[Array, Array, Arr
 def _mesh(key: Array) -> Any:
     if (sharding := mesh_sharding(key)) is not None:
         return sharding.mesh
-    if not _checks.is_known(key) or key.committed:
+    if not checks.is_known(key) or key.committed:
         return None
-    devices = _tuning.accelerators(next(iter(key.devices())))
+    devices = tuning.accelerators(next(iter(key.devices())))
     return Mesh(devices, ("draws",)) if len(devices) > 1 else None
 
 
@@ -100,7 +101,7 @@ def _sweep(
                 rule, inverse, *draw_pair(jax.random.fold_in(key, index), n, setup)
             )
 
-        width = max(1, min(count, _tuning.sweep_width(n)))
+        width = max(1, min(count, tuning.sweep_width(n)))
         indices = first + jnp.arange(-(-count // width) * width, dtype=jnp.int32).reshape(-1, width)
         return lax.map(jax.vmap(one), indices).reshape(-1)[:count]
 

@@ -1,1 +1,0 @@
-"""Drivers: the loops that evaluate an objective for the solver."""

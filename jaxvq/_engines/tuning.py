@@ -1,0 +1,61 @@
+"""Every constant that is about speed alone, with its reason. They change rounding at most."""
+
+import os
+from typing import NamedTuple
+
+import jax
+
+# Up to this n, LLVM unrolls the loops over variables and vectorises across lanes, so lanes go last
+# in memory. Above it they go first.
+TINY_N = 12
+
+# What a tile may hold, so that it stays in a core's second-level cache beside its temporaries.
+_TILE_BYTES = 2**18
+
+# Narrower tiles spend their time on launching kernels, and wider ones on lanes that have ended.
+_NARROWEST, _WIDEST = 8, 512
+
+
+class Tiling(NamedTuple):
+    """How lanes share a loop."""
+
+    width: int
+    """Lanes that advance together."""
+    axis: int
+    """Where the lane axis lies in memory: 0 or -1."""
+    burst: int
+    """Trips between two refills."""
+
+
+def tiling(device: jax.Device, count: int, n: int, lane_bytes: int, objective_bytes: int) -> Tiling:
+    """For `count` lanes that each hold `lane_bytes`, and whose objective makes such an array."""
+    # Beside its curvature, a lane has about a dozen vectors and a few of the objective's arrays.
+    working = lane_bytes + 96 * n + 4 * objective_bytes
+    if device.platform != "cpu":
+        width = (device.memory_stats() or {}).get("bytes_limit", 2**32) // (16 * working)
+    elif lane_bytes >= _TILE_BYTES or objective_bytes >= 16 * _TILE_BYTES:
+        width = 1
+    else:
+        width = min(max(_TILE_BYTES // working // 8 * 8, _NARROWEST), _WIDEST)
+    # A lane that ends idles for half a burst, and solves get longer with n.
+    burst = min(max(n, 8), 16)
+    return Tiling(max(1, min(width, count)), -1 if n <= TINY_N else 0, burst)
+
+
+def workers(device: jax.Device, pinned: bool) -> list[jax.Device]:
+    """One entry for each host thread of an eager call. `pinned` arrays stay on their device."""
+    devices = [device] if pinned else accelerators(device)
+    if len(devices) > 1 or device.platform != "cpu":
+        return devices
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return devices * (cores or 1)
+
+
+def accelerators(device: jax.Device) -> list[jax.Device]:
+    """The devices that an eager call may spread over: the local ones of this kind, but no CPUs."""
+    return [device] if device.platform == "cpu" else jax.local_devices(backend=device.platform)
+
+
+def sweep_width(n: int) -> int:
+    """Draws that a sweep computes together. Each holds about thirty vectors of n numbers."""
+    return (2**13 if jax.default_backend() == "cpu" else 2**21) // n

@@ -1,0 +1,75 @@
+"""Solves that call back to the host after each accepted step, one problem at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxvq._common.arrays import when
+from jaxvq._engines import Batch
+from jaxvq._engines.single import advance
+from jaxvq._front.minimization import Minimization, Problem, Track
+from jaxvq._solver.result import Result, Status
+
+Callback = Callable[[Result], Any]
+
+
+def run_with_callback(program: Minimization, callback: Callback, batch: Batch) -> Result:
+    indices = jnp.arange(batch.count)
+    if batch.is_traced or batch.count == 0:
+        return batch.unflatten(
+            lax.map(lambda index: _in_the_program(program, callback, batch.take(index)), indices)
+        )
+    results = [_on_the_host(program, callback, batch.take(index)) for index in indices]
+    return batch.unflatten(jax.tree.map(lambda *leaves: jnp.stack(leaves), *results))
+
+
+def _in_the_program(program: Minimization, callback: Callback, problem: Problem) -> Result:
+    def step(track: Track) -> Track:
+        stepped = advance(program, problem, track)
+        return when(stepped.lane.nit > track.lane.nit, call_back, stepped)
+
+    def call_back(track: Track) -> Track:
+        stop = jax.pure_callback(
+            lambda so_far: _wants_stop(callback, so_far),
+            jax.ShapeDtypeStruct((), bool),
+            program.result(problem, track),
+        )
+        return track._replace(lane=track.lane.in_phase(Status.STOPPED, stop & ~track.lane.done))
+
+    track = lax.while_loop(lambda track: ~track.lane.done, step, program.start(problem))
+    return program.result(problem, track)
+
+
+def _on_the_host(program: Minimization, callback: Callback, problem: Problem) -> Result:
+    """Plain Python runs the callback, so that its exceptions stay themselves."""
+    track, steps = program.jit(Minimization.start)(problem), 0
+    while True:
+        track, result = program.jit(_next_step)(problem, track)
+        stop = int(result.nit) > steps and _wants_stop(callback, result)
+        if track.lane.done:
+            return result
+        if stop:
+            return result._replace(status=jnp.int32(Status.STOPPED.value))
+        steps += 1
+
+
+def _next_step(program: Minimization, problem: Problem, first: Track) -> tuple[Track, Result]:
+    track = lax.while_loop(
+        lambda track: ~track.lane.done & (track.lane.nit == first.lane.nit),
+        lambda track: advance(program, problem, track),
+        first,
+    )
+    return track, program.result(problem, track)
+
+
+def _wants_stop(callback: Callback, result: Result) -> np.bool_:
+    try:
+        answer = callback(result)
+    except StopIteration:
+        return np.True_
+    # Only a boolean counts: `file.write` and its like return other true things.
+    return np.bool_(np.ndim(answer) == 0 and np.asarray(answer).dtype == bool and answer)

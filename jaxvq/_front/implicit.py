@@ -1,0 +1,139 @@
+"""Derivatives of a solution, by the implicit function theorem on the true Hessian."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxvq._common.arrays import dot, matvec, norm
+from jaxvq._engines import Batch
+from jaxvq._front.objective import Objective
+from jaxvq._solver.box import Box
+from jaxvq._solver.result import Result
+
+# Up to this n the Hessian is formed, which copes with any conditioning that the dtype can hold.
+_DENSE_N = 200
+
+
+def differentiable(
+    objective: Objective, solve: Callable[[Batch], Result]
+) -> Callable[[Batch], Result]:
+    """`solve`, with derivatives of every order. No derivative looks at the steps taken."""
+    solution = jax.custom_jvp(lambda batch: solve(batch))
+
+    def rule(primals: tuple[Batch], tangents: tuple[Batch]) -> tuple[Result, Result]:
+        (batch,), (tangent,) = primals, tangents
+        result = solution(batch)
+        axes = batch.map(lambda _, axes: _Axes(axes))
+        moving = [
+            None if isinstance(leaf, SymbolicZero) else leaf
+            for leaf in jax.tree.leaves((tangent.problem.inputs, tangent.problem.bounds))
+        ]
+        one = functools.partial(_tangents, objective)
+        for dimension in reversed(range(len(batch.shape))):
+            places = [
+                0 if dimension in leaf.axes else None
+                for leaf in jax.tree.leaves((axes.inputs, axes.bounds))
+            ]
+            given = jax.tree.unflatten(jax.tree.structure((axes.inputs, axes.bounds)), places)
+            one = jax.vmap(one, in_axes=(given, places, 0, 0))
+        x, fun, jac, aux = one(
+            (batch.problem.inputs, batch.problem.bounds), moving, result.x, result.success
+        )
+        still = jax.tree.map(_zero, result)
+        aux = jax.tree.map(lambda zero, leaf: zero if leaf is None else leaf, still.aux, aux)
+        return result, still._replace(x=x, fun=fun, jac=jac, aux=aux)
+
+    solution.defjvp(rule, symbolic_zeros=True)
+    return solution
+
+
+class _Axes:
+    """A leaf's batch dimensions, wrapped so that they stay one leaf."""
+
+    def __init__(self, axes: tuple[int, ...]) -> None:
+        self.axes = axes
+
+
+def _tangents(objective: Objective, given: Any, moving: list[Any], point: Any, ok: Array) -> Any:
+    """The tangents of x, fun, jac and aux in one lane. They are zero if it failed.
+
+    Both ends are masked, since a NaN in a failed lane would otherwise reach the inputs that lanes
+    share: through its tangents in forward mode, and through its cotangents in reverse.
+    """
+    layout = objective.layout
+    leaves, treedef = jax.tree.flatten(given)
+    places = [i for i, tangent in enumerate(moving) if tangent is not None]
+    theta = [jnp.where(ok, leaves[i], lax.stop_gradient(leaves[i])) for i in places]
+    d_theta = [jnp.where(ok, moving[i], 0) for i in places]
+    x = layout.flatten(point)
+
+    def unpack(theta: list[Array]) -> Any:
+        chosen = dict(zip(places, theta, strict=True))
+        return jax.tree.unflatten(treedef, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    def evaluate(x: Array, theta: list[Array]) -> tuple[Array, Array, Any]:
+        return objective.evaluate(x, unpack(theta)[0])
+
+    gradient = evaluate(x, theta)[1]
+    held, d_held = jnp.zeros(x.shape, bool), jnp.zeros_like(x)
+    if given[1] is not None:
+        box, d_box = jax.jvp(lambda theta: Box.of(unpack(theta)[1], layout), (theta,), (d_theta,))
+        held = box.blocks(x, -gradient)
+        on_lower = (x <= box.lower) & (gradient >= 0)
+        d_held = jnp.where(held, jnp.where(on_lower, d_box.lower, d_box.upper), 0)
+
+    def hessian_times(vector: Array) -> Array:
+        free = jnp.where(held, 0, vector)
+        return jnp.where(held, 0, jax.jvp(lambda x: evaluate(x, theta)[1], (x,), (free,))[1])
+
+    # The free variables are stationary, so the value's tangent needs no linear solve.
+    d_fun, drift, _ = jax.jvp(evaluate, (x, theta), (d_held, d_theta))[1]
+    d_x = d_held - _solve(hessian_times, jnp.where(held | ~ok, 0, drift), ok)
+    _, d_gradient, d_aux = jax.jvp(evaluate, (x, theta), (d_x, d_theta))[1]
+    tangents = (
+        layout.unflatten(d_x),
+        d_fun.astype(x.dtype),
+        layout.unflatten_gradient(d_gradient),
+        d_aux,
+    )
+    return jax.tree.map(
+        lambda leaf: None if leaf.dtype == jax.dtypes.float0 else jnp.where(ok, leaf, 0), tangents
+    )
+
+
+def _solve(times: Callable[[Array], Array], vector: Array, ok: Array) -> Array:
+    """A solution of A·x = vector. Along directions in which A is flat, x does not move."""
+    if vector.size > _DENSE_N:
+        return lax.custom_linear_solve(times, vector, _conjugate_gradients, symmetric=True)
+    hessian = lax.stop_gradient(jax.vmap(times)(jnp.eye(vector.size, dtype=vector.dtype)))
+    hessian = jnp.where(ok, hessian, 0)
+    # Scaling to a unit diagonal keeps a variable's units from passing for flatness.
+    diagonal = jnp.abs(jnp.diagonal(hessian))
+    scale = jnp.where(diagonal == 0, 0, lax.rsqrt(diagonal))
+    cutoff = vector.size * float(jnp.finfo(vector.dtype).eps)
+    with jax.default_matmul_precision("highest"):
+        inverse = jnp.linalg.pinv(scale[:, None] * hessian * scale[None, :], cutoff, hermitian=True)
+    return lax.custom_linear_solve(
+        times, vector, lambda _, v: scale * matvec(inverse, scale * v), symmetric=True
+    )
+
+
+def _conjugate_gradients(times: Callable[[Array], Array], vector: Array) -> Array:
+    """NaN, and not a wrong answer, if the iteration does not converge."""
+    eps = float(jnp.finfo(vector.dtype).eps)
+    size = norm(vector, 2)
+    unit = vector / jnp.where(size > 0, size, 1)
+    x, _ = jax.scipy.sparse.linalg.cg(times, unit, tol=eps**0.8, maxiter=20 * vector.size)
+    miss = times(x) - unit
+    return jnp.where(size == 0, 0, jnp.where(dot(miss, miss) <= eps ** (2 / 3), size * x, jnp.nan))
+
+
+def _zero(leaf: Array) -> Any:
+    inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)

@@ -1,0 +1,109 @@
+"""A minimisation as a `Program`: the solver's lane, the objective, and what is recorded."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvq._common.arrays import PyTree, norm, select
+from jaxvq._engines import Footprint, Placement, Program
+from jaxvq._front.objective import Objective
+from jaxvq._solver import lane as lanes
+from jaxvq._solver.lane import Lane
+from jaxvq._solver.result import History, Result
+from jaxvq._solver.review import review
+from jaxvq._solver.solver import Solver, first_lane, machine_for
+from jaxvq._solver.trip import trip
+from jaxvq._storages import placed_storage
+
+
+class Problem(NamedTuple):
+    """Everything that a solve depends on and that may be batched or differentiated."""
+
+    x0: PyTree
+    inputs: list[Any]
+    solver: Solver
+    bounds: Any
+    hess_inv0: Any
+    x_scale: Any
+
+
+class Track(NamedTuple):
+    lane: Lane
+    value: Array
+    gradient: Array
+    """With `value`, the latest evaluation. A review reads its probes from here."""
+    aux: PyTree
+    history: History | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Minimization(Program):
+    objective: Objective
+    keep_hess_inv: bool
+    history: int
+
+    def start(self, problem: Problem) -> Track:
+        lane = first_lane(
+            problem.solver, problem.x0, problem.bounds, problem.hess_inv0, problem.x_scale
+        )
+        value, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), self.objective.outputs)
+        history = None
+        if self.history:
+            blank = jnp.full((self.history, lane.x.size), jnp.nan, lane.x.dtype)
+            history = History(blank, blank[:, 0], blank[:, 0])
+        return Track(lane, value, jnp.zeros_like(lane.x), aux, history)
+
+    def trip(self, problem: Problem, track: Track) -> Track:
+        machine = self._machine(problem)
+        point = lanes.ask(machine, track.lane)
+        value, gradient, aux = self.objective.evaluate(point, problem.inputs)
+        lane, accepted = trip(machine, track.lane, point, value, gradient)
+        history = track.history
+        if history is not None:
+            grad_norm = norm(lane.region.feasible(lane.x, -lane.jac), machine.norm)
+            row = jnp.where(lane.nit > track.lane.nit, track.lane.nit, self.history)
+            history = jax.tree.map(
+                lambda rows, entry: rows.at[row].set(entry, mode="drop"),
+                history,
+                History(lane.x, lane.fun, grad_norm),
+            )
+        return Track(lane, value, gradient, select(accepted, aux, track.aux), history)
+
+    def review(self, problem: Problem, track: Track) -> Track:
+        machine = self._machine(problem)
+        point = lanes.ask(machine, track.lane)
+        return track._replace(lane=review(machine, track.lane, point, track.value, track.gradient))
+
+    def result(self, problem: Problem, track: Track) -> Result:
+        history = track.history
+        if history is not None:
+            history = history._replace(x=jax.vmap(self.objective.layout.unflatten)(history.x))
+        result = lanes.result(self._machine(problem), track.lane, self.keep_hess_inv)
+        return result._replace(aux=track.aux, history=history)
+
+    def done(self, track: Track) -> Array:
+        return track.lane.done
+
+    def in_review(self, track: Track) -> Array:
+        return track.lane.in_review
+
+    def footprint(self, problem: Problem) -> Footprint:
+        layout, storage = self.objective.layout, problem.solver.storage
+        rows = 2 * getattr(storage, "size", layout.size / 2) + self.history
+        state_bytes = int(rows * layout.size) * layout.dtype.itemsize
+        return Footprint(layout.size, state_bytes, self.objective.largest_array)
+
+    @property
+    def compiled(self) -> dict[Hashable, Any]:
+        return self.objective.programs.setdefault((self.keep_hess_inv, self.history), {})
+
+    def placed(self, problem: Problem, placement: Placement) -> Problem:
+        storage = placed_storage(problem.solver.storage, self.objective.layout.size, placement)
+        return problem._replace(solver=problem.solver._replace(storage=storage))
+
+    def _machine(self, problem: Problem) -> lanes.Machine:
+        return machine_for(problem.solver, self.objective.layout)
