@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,10 @@ import numpy as np
 
 from jaxvq._common.arrays import PyTree, is_key
 from jaxvq._engines import Batch
+from jaxvq._front.data import is_data, is_list, readings
+from jaxvq._front.function import Function, Read, trace
 from jaxvq._front.minimization import Problem
-from jaxvq._front.objective import Objective, is_data, trace
+from jaxvq._front.objective import Derive, Objective, share
 from jaxvq._solver.bounds import as_bounds
 from jaxvq._solver.layout import Layout, as_point
 from jaxvq._solver.solver import Solver, prepare
@@ -19,52 +21,99 @@ from jaxvq._solver.solver import Solver, prepare
 SINGLE = object()
 """The `in_axes` of a problem that is not a batch."""
 
+_UNTRACEABLE = jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError
+
+
+class _Traced(NamedTuple):
+    function: Function
+    arrays: list[Any]
+    """The leaves of `x0` and the data in `args`, with any batch axis in front."""
+    batched: list[bool]
+    size: int | None
+    """The number of problems, if they are a batch."""
+
 
 def gather(
     fun: Callable[..., Any],
     x0: PyTree,
     args: Any,
     in_axes: Any,
-    has_aux: bool,
-    bounds: Any,
-    hess_inv0: Any,
-    x_scale: Any,
+    *,
+    read: Read,
+    derive: Derive,
+    diff: str,
     solver: Solver,
-) -> tuple[Objective, Batch]:
+    bounds: Any = None,
+    hess_inv0: Any = None,
+    x_scale: Any = None,
+) -> tuple[Function, Objective, Batch]:
+    """`fun` traced and shared, and its problems, whose `inputs` serve both."""
     if not callable(fun):
         raise TypeError(f"`fun` must be a function `fun(x, *args)`, but got {fun!r}.")
     given = (as_point(x0), *(args if isinstance(args, tuple) else (args,)))
-    leaves, treedef = jax.tree.flatten(given)
-    axes, count = [None] * len(leaves), None
-    if in_axes is not SINGLE:
-        axes = _axis_of_each_leaf(in_axes, given)
-        count = _batch_size(given, axes)
-        leaves = list(map(_to_front, leaves, axes))
-    x0, *args = jax.tree.unflatten(treedef, leaves)
-    x_like, *args_like = jax.tree.unflatten(treedef, map(_one_problem, leaves, axes))
-
-    layout = Layout.of(x_like)
+    function, arrays, batched, count = _trace_some_reading(fun, given, in_axes, read)
+    layout, shape = function.layout, () if count is None else (count,)
     hess_inv0, x_scale = prepare(solver, layout, hess_inv0, x_scale, count)
-    bounds = None if bounds is None else as_bounds(bounds, layout)
-    objective, consts = trace(fun, layout, args_like, bool(has_aux))
+    bounds = None if bounds is None else as_bounds(bounds, layout, shape)
+    objective, constants = share(function, derive, diff)
 
-    varies = [axis is not None for leaf, axis in zip(leaves, axes, strict=True) if is_data(leaf)]
-    varies[len(layout.shapes) : len(layout.shapes)] = [False] * len(consts)
+    split = len(layout.shapes)
+    varies = [*batched[:split], *[False] * len(function.captured), *batched[split:]]
+    varies += [False] * len(constants)
     varies += [count is not None and is_key(leaf) for leaf in jax.tree.leaves(solver)]
-    varies += [False] * len(jax.tree.leaves(bounds))
+    sides = zip(jax.tree.leaves(bounds), 2 * layout.shapes, strict=False)
+    varies += [leaf.ndim > len(one) for leaf, one in sides]
     varies += [leaf.ndim == 3 for leaf in jax.tree.leaves(hess_inv0)]
     varies += [False] * len(jax.tree.leaves(x_scale))
     if count is not None:
-        solver = jax.tree.map(
-            lambda leaf: _lane_keys(leaf, count) if is_key(leaf) else leaf, solver
+        solver = jax.tree.map(lambda a: _lane_keys(a, count) if is_key(a) else a, solver)
+    x0, inputs = layout.treedef.unflatten(arrays[:split]), function.captured + arrays[split:]
+    problem = Problem(x0, inputs + constants, solver, bounds, hess_inv0, x_scale)
+    return function, objective, Batch(problem, shape, tuple((0,) * flag for flag in varies))
+
+
+def _trace_some_reading(
+    fun: Callable[..., Any], given: tuple[Any, ...], in_axes: Any, read: Read
+) -> _Traced:
+    """The trace with the first reading of lists and tables that `fun` takes."""
+    leaves, treedef = jax.tree.flatten(given, is_leaf=is_list)
+    batched = [axis is not None for axis in _axis_of_each_leaf(in_axes, given)]
+    errors: list[Exception] = []
+    for reading in readings(leaves, batched):
+        try:
+            return _trace_reading(fun, jax.tree.unflatten(treedef, reading), in_axes, read)
+        except Exception as error:
+            errors.append(error)
+    *others, last = errors
+    for other in others:
+        last.add_note(f"With the lists or tables in `args` read in another way: {other!r:.200}")
+    if isinstance(last, _UNTRACEABLE):
+        last.add_note(
+            "JAX must be able to trace `fun`: write it with `jax.numpy`, and pass tables in "
+            "`args`. For a NumPy objective, use `jaxvq.scipy_method` or `jaxvq.Solver`."
         )
-    data = list(filter(is_data, jax.tree.leaves(args)))
-    problem = Problem(x0, consts + data, solver, bounds, hess_inv0, x_scale)
-    shape = () if count is None else (count,)
-    return objective, Batch(problem, shape, tuple((0,) * flag for flag in varies))
+    raise last
+
+
+def _trace_reading(
+    fun: Callable[..., Any], given: tuple[Any, ...], in_axes: Any, read: Read
+) -> _Traced:
+    leaves, treedef = jax.tree.flatten(given, is_leaf=is_list)
+    axes = _axis_of_each_leaf(in_axes, given)
+    count = None if in_axes is SINGLE else _batch_size(given, axes)
+    leaves = list(map(_to_front, leaves, axes))
+    x_like, *args_like = jax.tree.unflatten(treedef, map(_one_problem, leaves, axes))
+    function = trace(fun, Layout.of(x_like), args_like, read)
+    batched = [axis is not None for leaf, axis in zip(leaves, axes, strict=True) if is_data(leaf)]
+    return _Traced(function, list(filter(is_data, leaves)), batched, count)
 
 
 def _axis_of_each_leaf(in_axes: Any, given: tuple[Any, ...]) -> list[Any]:
+    """A list of numbers is one leaf."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(given, is_leaf=is_list)
+    if in_axes is SINGLE:
+        return [None] * len(leaves)
     if in_axes is None:
         in_axes = (0, *[None] * (len(given) - 1))
     in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
@@ -81,24 +130,29 @@ def _axis_of_each_leaf(in_axes: Any, given: tuple[Any, ...]) -> list[Any]:
         subtrees = treedef.flatten_up_to(given)
     except ValueError as error:
         raise ValueError(f"`in_axes` {in_axes} does not match `x0` and `args`: {error}") from None
-    return [
-        axis for axis, tree in zip(prefix, subtrees, strict=True) for _ in jax.tree.leaves(tree)
-    ]
+    pairs = zip(prefix, subtrees, strict=True)
+    axes = treedef.unflatten(jax.tree.map(lambda _, a=axis: a, tree) for axis, tree in pairs)
+    return [next(iter(jax.tree.leaves(each)), None) for each in structure.flatten_up_to(axes)]
 
 
 def _batch_size(given: tuple[Any, ...], axes: list[Any]) -> int:
     sizes = {}
-    for (path, leaf), axis in zip(jax.tree.leaves_with_path(given), axes, strict=True):
+    for (path, leaf), axis in zip(jax.tree.leaves_with_path(given, is_list), axes, strict=True):
         if axis is None:
             continue
         name = f"args[{path[0].idx - 1}]" if path[0].idx else "x0"
         name += jax.tree_util.keystr(path[1:])
+        if not is_data(leaf) and not isinstance(leaf, numbers.Number):
+            raise TypeError(
+                f"`in_axes` batches {name}, which must then be an array of numbers, but is "
+                f"{leaf!r:.200}. Convert it, or mark it None."
+            )
         if not -np.ndim(leaf) <= axis < np.ndim(leaf):
             raise ValueError(
                 f"`in_axes` batches {name} along axis {axis}, but its shape is {np.shape(leaf)}. "
                 "Give it a batch axis, or mark it None."
             )
-        sizes[name] = leaf.shape[axis]
+        sizes[name] = np.shape(leaf)[axis]
     if not sizes:
         raise ValueError("`in_axes` batches nothing. Give one entry an axis, or use `minimize`.")
     if len(set(sizes.values())) > 1:

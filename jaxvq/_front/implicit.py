@@ -12,21 +12,32 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxvq._common.arrays import dot, matvec, norm
 from jaxvq._engines import Batch
-from jaxvq._front.objective import Objective
+from jaxvq._front.structure import equations
 from jaxvq._solver.box import Box
-from jaxvq._solver.result import Result
+from jaxvq._solver.layout import Layout
 
 # Up to this n the Hessian is formed, which copes with any conditioning that the dtype can hold.
 _DENSE_N = 200
 
 
+Evaluate = Callable[[Array, list[Any]], tuple[Array, Array, Any]]
+"""The value, flat gradient and aux at a flat point, for a problem's inputs."""
+
+
 def differentiable(
-    objective: Objective, solve: Callable[[Batch], Result]
-) -> Callable[[Batch], Result]:
-    """`solve`, with derivatives of every order. No derivative looks at the steps taken."""
+    layout: Layout,
+    evaluate: Evaluate,
+    solve: Callable[[Batch], Any],
+    fields: tuple[str | None, ...] = ("x", "fun", "jac", "aux"),
+) -> Callable[[Batch], Any]:
+    """`solve`, with derivatives of every order. No derivative looks at the steps taken.
+
+    Its result has `x` and `success`. `fields` names those that hold the point, the value, the
+    gradient and aux, with None for any that it lacks. The other fields have zero derivatives.
+    """
     solution = jax.custom_jvp(lambda batch: solve(batch))
 
-    def rule(primals: tuple[Batch], tangents: tuple[Batch]) -> tuple[Result, Result]:
+    def rule(primals: tuple[Batch], tangents: tuple[Batch]) -> tuple[Any, Any]:
         (batch,), (tangent,) = primals, tangents
         result = solution(batch)
         axes = batch.map(lambda _, axes: _Axes(axes))
@@ -34,7 +45,7 @@ def differentiable(
             None if isinstance(leaf, SymbolicZero) else leaf
             for leaf in jax.tree.leaves((tangent.problem.inputs, tangent.problem.bounds))
         ]
-        one = functools.partial(_tangents, objective)
+        one = functools.partial(_tangents, layout, evaluate)
         for dimension in reversed(range(len(batch.shape))):
             places = [
                 0 if dimension in leaf.axes else None
@@ -42,12 +53,14 @@ def differentiable(
             ]
             given = jax.tree.unflatten(jax.tree.structure((axes.inputs, axes.bounds)), places)
             one = jax.vmap(one, in_axes=(given, places, 0, 0))
-        x, fun, jac, aux = one(
-            (batch.problem.inputs, batch.problem.bounds), moving, result.x, result.success
-        )
+        found = one((batch.problem.inputs, batch.problem.bounds), moving, result.x, result.success)
         still = jax.tree.map(_zero, result)
-        aux = jax.tree.map(lambda zero, leaf: zero if leaf is None else leaf, still.aux, aux)
-        return result, still._replace(x=x, fun=fun, jac=jac, aux=aux)
+        changes = {
+            name: jax.tree.map(lambda zero, a: zero if a is None else a, getattr(still, name), tree)
+            for name, tree in zip(fields, found, strict=True)
+            if name is not None
+        }
+        return result, still._replace(**changes)
 
     solution.defjvp(rule, symbolic_zeros=True)
     return solution
@@ -60,13 +73,14 @@ class _Axes:
         self.axes = axes
 
 
-def _tangents(objective: Objective, given: Any, moving: list[Any], point: Any, ok: Array) -> Any:
+def _tangents(
+    layout: Layout, objective: Evaluate, given: Any, moving: list[Any], point: Any, ok: Array
+) -> Any:
     """The tangents of x, fun, jac and aux in one lane. They are zero if it failed.
 
     Both ends are masked, since a NaN in a failed lane would otherwise reach the inputs that lanes
     share: through its tangents in forward mode, and through its cotangents in reverse.
     """
-    layout = objective.layout
     leaves, treedef = jax.tree.flatten(given)
     places = [i for i, tangent in enumerate(moving) if tangent is not None]
     theta = [jnp.where(ok, leaves[i], lax.stop_gradient(leaves[i])) for i in places]
@@ -78,8 +92,11 @@ def _tangents(objective: Objective, given: Any, moving: list[Any], point: Any, o
         return jax.tree.unflatten(treedef, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     def evaluate(x: Array, theta: list[Array]) -> tuple[Array, Array, Any]:
-        return objective.evaluate(x, unpack(theta)[0])
+        return objective(x, unpack(theta)[0])
 
+    # Reverse mode transposes all that follows, and cannot go through a loop of unknown length.
+    steps = equations(jax.make_jaxpr(evaluate)(x, theta).eqns)
+    jvp = _jvp_by_jacobian if any(step.primitive.name == "while" for step in steps) else jax.jvp
     gradient = evaluate(x, theta)[1]
     held, d_held = jnp.zeros(x.shape, bool), jnp.zeros_like(x)
     if given[1] is not None:
@@ -93,9 +110,9 @@ def _tangents(objective: Objective, given: Any, moving: list[Any], point: Any, o
         return jnp.where(held, 0, jax.jvp(lambda x: evaluate(x, theta)[1], (x,), (free,))[1])
 
     # The free variables are stationary, so the value's tangent needs no linear solve.
-    d_fun, drift, _ = jax.jvp(evaluate, (x, theta), (d_held, d_theta))[1]
+    d_fun, drift, _ = jvp(evaluate, (x, theta), (d_held, d_theta))[1]
     d_x = d_held - _solve(hessian_times, jnp.where(held | ~ok, 0, drift), ok)
-    _, d_gradient, d_aux = jax.jvp(evaluate, (x, theta), (d_x, d_theta))[1]
+    _, d_gradient, d_aux = jvp(evaluate, (x, theta), (d_x, d_theta))[1]
     tangents = (
         layout.unflatten(d_x),
         d_fun.astype(x.dtype),
@@ -105,6 +122,27 @@ def _tangents(objective: Objective, given: Any, moving: list[Any], point: Any, o
     return jax.tree.map(
         lambda leaf: None if leaf.dtype == jax.dtypes.float0 else jnp.where(ok, leaf, 0), tangents
     )
+
+
+def _jvp_by_jacobian(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` as a product with the whole Jacobian, whose transpose runs nothing backward."""
+    leaves, treedef = jax.tree.flatten(primals)
+    layout = Layout.of(leaves)
+    moves = layout.flatten(jax.tree.leaves(tangents))
+
+    def column(unit: Array) -> Any:
+        along = jax.tree.unflatten(treedef, layout.unflatten(unit))
+        found = jax.jvp(function, primals, along)[1]
+        return jax.tree.map(lambda a: None if a.dtype == jax.dtypes.float0 else a, found)
+
+    def combine(value: Array, columns: Array | None) -> Any:
+        if columns is None:
+            return _zero(value)
+        return jnp.tensordot(moves.astype(columns.dtype), columns, 1, precision="highest")
+
+    values = function(*primals)
+    jacobian = jax.vmap(column)(jnp.eye(layout.size, dtype=layout.dtype))
+    return values, jax.tree.map(combine, values, jacobian)
 
 
 def _solve(times: Callable[[Array], Array], vector: Array, ok: Array) -> Array:

@@ -50,7 +50,7 @@ class Minimization(Program):
         lane = first_lane(
             problem.solver, problem.x0, problem.bounds, problem.hess_inv0, problem.x_scale
         )
-        value, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), self.objective.outputs)
+        value, _, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), self.objective.outputs)
         history = None
         if self.history:
             blank = jnp.full((self.history, lane.x.size), jnp.nan, lane.x.dtype)

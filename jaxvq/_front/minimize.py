@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from jax import Array
+
 from jaxvq._common import checks
 from jaxvq._common.arrays import PyTree, Scalar
 from jaxvq._engines import run
@@ -12,9 +14,11 @@ from jaxvq._front.arguments import SINGLE, gather
 from jaxvq._front.callback import run_with_callback
 from jaxvq._front.implicit import differentiable
 from jaxvq._front.minimization import Minimization
+from jaxvq._front.objective import value_and_gradient
 from jaxvq._front.transformations import transformable
 from jaxvq._line_searches import DEFAULT_SEARCH, LineSearch
 from jaxvq._rules import Rule
+from jaxvq._solver.layout import as_value, split_point
 from jaxvq._solver.result import Result
 from jaxvq._solver.solver import MAX_DENSE_BYTES, Solver
 from jaxvq._storages import Storage
@@ -32,6 +36,7 @@ def minimize(
     history: int = 0,
     callback: Callable[[Result], Any] | None = None,
     x_scale: Any = None,
+    diff: str = "auto",
     engine: str = "auto",
     method: str | Rule = "vbfgs",
     storage: str | Storage = "inverse",
@@ -83,18 +88,9 @@ def minimize(
         if unknown := sorted(set(options) - set(limits)):
             raise ValueError(f"Unknown `options` {unknown}. Use any of {sorted(limits)}.")
         limits.update(options)
-    if not (callback is None or callable(callback)):
-        raise TypeError(
-            f"`callback` must be a function of the result so far, but got {callback!r}."
-        )
     solver = Solver(method, storage, line_search, max_dense_bytes=max_dense_bytes, **limits)
-    history = checks.count("history", history, 0)
-    objective, batch = gather(fun, x0, args, SINGLE, has_aux, bounds, hess_inv0, x_scale, solver)
-    program = Minimization(objective, bool(keep_hess_inv), history)
-    solve = functools.partial(run, program, engine=engine)
-    if callback is not None:
-        solve = functools.partial(run_with_callback, program, callback)
-    return transformable(solve, functools.partial(differentiable, objective), batch)
+    start = dict(solver=solver, bounds=bounds, hess_inv0=hess_inv0, x_scale=x_scale, diff=diff)
+    return _solve(fun, x0, args, SINGLE, has_aux, keep_hess_inv, history, engine, callback, **start)
 
 
 def minimize_batch(
@@ -110,6 +106,7 @@ def minimize_batch(
     history: int = 0,
     progress: bool = False,
     x_scale: Any = None,
+    diff: str = "auto",
     engine: str = "auto",
     method: str | Rule = "vbfgs",
     storage: str | Storage = "inverse",
@@ -153,8 +150,67 @@ def minimize_batch(
         max_dense_bytes: See `Solver`.
     """
     solver = Solver(method, storage, line_search, gtol, norm, maxiter, maxfev, max_dense_bytes)
+    start = dict(solver=solver, bounds=bounds, hess_inv0=hess_inv0, x_scale=x_scale, diff=diff)
+    return _solve(
+        fun, x0, args, in_axes, has_aux, keep_hess_inv, history, engine, None, progress, **start
+    )
+
+
+def check_engine(engine: Any) -> None:
+    if not (isinstance(engine, str) and engine in ("auto", "xla", "native")):
+        raise ValueError(f'`engine` must be "auto", "xla" or "native", but got {engine!r}.')
+
+
+def _solve(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any,
+    in_axes: Any,
+    has_aux: bool,
+    keep_hess_inv: bool,
+    history: int,
+    engine: str,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+    **start: Any,
+) -> Result:
+    check_engine(engine)
     history = checks.count("history", history, 0)
-    objective, batch = gather(fun, x0, args, in_axes, has_aux, bounds, hess_inv0, x_scale, solver)
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"`callback` must be a function of a result, but got {callback!r}.")
+    x0, restore = split_point(x0)
+    whole = fun if restore is None else lambda x, *args: fun(restore(x), *args)
+    read = _value_and_aux if has_aux else _value_alone
+    function, objective, batch = gather(
+        whole, x0, args, in_axes, read=read, derive=value_and_gradient, **start
+    )
+
     program = Minimization(objective, bool(keep_hess_inv), history)
     solve = functools.partial(run, program, engine=engine, progress=bool(progress))
-    return transformable(solve, functools.partial(differentiable, objective), batch)
+    if callback is not None:
+        solve = functools.partial(
+            run_with_callback, program, lambda r: callback(_whole(r, restore))
+        )
+    evaluate = functools.partial(value_and_gradient, function, objective.mode)
+    derivatives = functools.partial(differentiable, function.layout, evaluate)
+    return _whole(transformable(solve, derivatives, batch), restore)
+
+
+def _whole(result: Result, restore: Callable[[PyTree], PyTree] | None) -> Result:
+    """The result with the leaves of `x0` that are not numbers."""
+    if restore is None:
+        return result
+    history = result.history and result.history._replace(x=restore(result.history.x))
+    return result._replace(x=restore(result.x), jac=restore(result.jac), history=history)
+
+
+def _value_alone(output: Any) -> tuple[Array, None]:
+    return as_value(output), None
+
+
+def _value_and_aux(output: Any) -> tuple[Array, PyTree]:
+    if not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError(
+            f"With `has_aux=True`, `fun` must return (value, aux), but returned {output!r}."
+        )
+    return as_value(output[0]), output[1]

@@ -1,160 +1,206 @@
-"""A user's function, traced once, with the values that it closes over made explicit."""
+"""What a solve evaluates, found by its structure, so that equal structures are compiled once."""
 
-import contextlib
 import dataclasses
 import functools
 import math
-import types
+import threading
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import AbstractMesh, get_abstract_mesh, use_abstract_mesh
+from jax.extend.core import Literal
+from jax.sharding import get_abstract_mesh
 
 from jaxvq._common.arrays import PyTree
-from jaxvq._solver.layout import Layout, as_value
+from jaxvq._common.checks import is_known
+from jaxvq._front.fingerprint import fingerprint
+from jaxvq._front.function import Function, off_the_mesh
+from jaxvq._front.structure import Structure, equations, has_custom_rules
+from jaxvq._solver.layout import Layout
 
-# Objectives whose traces and compiled programs are kept, the least recently used going first.
+Derive = Callable[[Callable[..., PyTree], str, Array, list[Any]], PyTree]
+"""`derive(function, mode, x, inputs)` gives values and derivatives, in the mode that is named."""
+
+_MODES = {"auto": ("reverse", "forward"), "reverse": ("reverse",), "forward": ("forward",)}
+
+# Objectives whose compiled programs are kept, the least recently used going first.
 _CACHE_SIZE = 64
-_CACHE: dict[Hashable, tuple["Objective", list[Any], Any]] = {}
+_CACHE: dict[Hashable, "Objective"] = {}
+_LOCK = threading.Lock()
 
-# JAX's settings that a trace depends on.
-_SETTINGS = "jax_enable_x64", "jax_default_matmul_precision"
+# An index table up to this size is compiled in, which spares the checks of its range.
+_LARGEST_TABLE = 4096
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
-    """A pure function of a flat point and a list of `inputs`."""
+    """A function with its derivatives. It holds none of the user's data."""
 
     layout: Layout
-    jaxpr: Any
+    tables: Hashable
+    """The index tables that are compiled in, if any."""
+    mode: str
+    closed: Any
     outputs: PyTree
-    """The shapes of (value, aux)."""
+    """The shapes of what `evaluate` gives."""
     programs: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
     """What engines have compiled. It lives here so that it is freed with the objective."""
 
-    def __call__(self, x: Array, inputs: list[Any]) -> tuple[Array, PyTree]:
-        leaves = jax.tree.leaves(self.layout.unflatten(x))
-        flat = jax.core.eval_jaxpr(self.jaxpr, (), *leaves, *inputs)
+    def evaluate(self, x: Array, inputs: list[Any]) -> PyTree:
+        """What `derive` gives. Custom rules are gone from it: differentiate the `Function`."""
+        flat = jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, x, *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
-
-    def evaluate(self, x: Array, inputs: list[Any]) -> tuple[Array, Array, PyTree]:
-        """The value, the flat gradient and aux."""
-        (value, aux), gradient = jax.value_and_grad(self, has_aux=True)(x, inputs)
-        return value, gradient, aux
 
     @functools.cached_property
     def largest_array(self) -> int:
         """The bytes of the largest array that one evaluation derives from x."""
-        return _largest_derived(self.jaxpr, len(self.layout.shapes))
+        derived, largest = {self.closed.jaxpr.invars[0]}, 0
+        for equation in self.closed.jaxpr.eqns:
+            if not derived.isdisjoint(_variables(equation.invars)):
+                derived.update(equation.outvars)
+                inside = equations([equation])
+                largest = max([largest, *(_bytes(v.aval) for e in inside for v in e.outvars)])
+        return largest
 
 
-def is_data(leaf: Any) -> bool:
-    """Arrays and floats are traced. Other arguments may set shapes or branches, and are not."""
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind not in "OSU"
-    return isinstance(leaf, Array | float | complex)
+def value_and_gradient(function: Callable[..., Any], mode: str, x: Array, inputs: list[Any]) -> Any:
+    """The value, flat gradient and aux of a function that gives (value, aux)."""
+
+    def with_value(x: Array) -> tuple[Array, PyTree]:
+        value, aux = function(x, inputs)
+        return value, (value, aux)
+
+    derivative = jax.grad if mode == "reverse" else jax.jacfwd
+    gradient, (value, aux) = derivative(with_value, has_aux=True)(x)
+    return value, gradient.astype(x.dtype), aux
 
 
-def trace(
-    fun: Callable[..., Any], layout: Layout, args: PyTree, has_aux: bool
+def check_diff(diff: Any) -> None:
+    if not (isinstance(diff, str) and diff in _MODES):
+        raise ValueError(f'`diff` must be "auto", "reverse" or "forward", but got {diff!r}.')
+
+
+def share(function: Function, derive: Derive, diff: str) -> tuple[Objective, list[Any]]:
+    """The objective for `derive(function, ...)`, and the inputs it needs after the function's."""
+    check_diff(diff)
+    if (derive, diff) not in function.shared:
+        find = _by_derivative if has_custom_rules(function.jaxpr) else _by_value
+        function.shared[derive, diff] = off_the_mesh(lambda: find(function, derive, diff))
+    return function.shared[derive, diff]
+
+
+def _by_value(function: Function, derive: Derive, diff: str) -> tuple[Objective, list[Any]]:
+    """Without custom rules, equal functions have equal derivatives, and one trace of them does."""
+    layout, outputs = function.layout, jax.tree.structure(function.outputs)
+    structure, count = Structure(function.jaxpr), len(function.input_variables)
+
+    def lifted(x: Array, inputs: list[Any]) -> PyTree:
+        leaves = jax.tree.leaves(layout.unflatten(x))
+        flat = structure.evaluate(inputs[count:], *leaves, *inputs[:count])
+        return jax.tree.unflatten(outputs, flat)
+
+    def build(tables: dict[int, Any]) -> tuple[str, Any, PyTree]:
+        def derived(mode: str, x: Array, inputs: list[Any]) -> PyTree:
+            return derive(lifted, mode, x, _with(tables, inputs))
+
+        return _trace_in_a_mode(derived, diff, _shapes(function, structure.constants))
+
+    return _find((structure.key, outputs, derive, diff), function, structure.constants, build)
+
+
+def _by_derivative(function: Function, derive: Derive, diff: str) -> tuple[Objective, list[Any]]:
+    """A custom rule is Python that may read anything, so it is traced at each call too."""
+    derived = functools.partial(derive, function)
+    mode, closed, outputs = _trace_in_a_mode(derived, diff, _shapes(function, []))
+    structure, count = Structure(closed, closed.consts), len(function.input_variables)
+    treedef = jax.tree.structure(outputs)
+
+    def build(tables: dict[int, Any]) -> tuple[str, Any, PyTree]:
+        def lifted(x: Array, inputs: list[Any]) -> list[Any]:
+            inputs = _with(tables, inputs)
+            return structure.evaluate(inputs[count:], x, *inputs[:count])
+
+        return mode, jax.make_jaxpr(lifted)(*_shapes(function, structure.constants)), outputs
+
+    return _find((structure.key, treedef, mode), function, structure.constants, build)
+
+
+def _find(
+    key: Hashable, function: Function, constants: list[Any], build: Callable[..., Any]
 ) -> tuple[Objective, list[Any]]:
-    """The objective, and its first inputs: the values that `fun` closes over.
-
-    `args` is one problem's arguments, with a `jax.ShapeDtypeStruct` for each leaf of data.
-    """
-    leaves, treedef = jax.tree.flatten(args)
-    pinned = [fun, *leaves, *_captured(fun)]
-    settings = *(getattr(jax.config, name) for name in _SETTINGS), get_abstract_mesh()
-    key = (layout, has_aux, treedef, settings, *map(_identity, pinned))
-    if (entry := _CACHE.pop(key, None)) is None:
-        entry = *_trace(fun, layout, leaves, treedef, has_aux), pinned
-    objective, consts, _ = entry
-    if not any(isinstance(const, jax.core.Tracer) for const in consts + pinned):
-        _CACHE[key] = entry
+    """The cached objective. Its index tables are compiled in until one of them changes."""
+    key = key, function.layout, jax.config.read("jax_enable_x64"), get_abstract_mesh()
+    tables = _index_tables(function, constants)
+    marks = tuple((place, fingerprint(table)) for place, table in tables.items())
+    with _LOCK:
+        objective = _CACHE.pop(key, None)
+    if objective is None:
+        objective = Objective(function.layout, marks, *build(tables))
+    elif objective.tables not in (marks, ()):
+        objective = Objective(function.layout, (), *build({}))
+    with _LOCK:
+        _CACHE[key] = objective
         if len(_CACHE) > _CACHE_SIZE:
-            _CACHE.pop(next(iter(_CACHE)), None)
-    return objective, consts
+            del _CACHE[next(iter(_CACHE))]
+    return objective, constants
 
 
-def _trace(
-    fun: Callable[..., Any], layout: Layout, leaves: list[Any], treedef: Any, has_aux: bool
-) -> tuple[Objective, list[Any]]:
-    def traced(x: PyTree, data: list[Any]) -> tuple[Array, PyTree]:
-        given = iter(data)
-        args = [next(given) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in leaves]
-        output = fun(x, *jax.tree.unflatten(treedef, args))
-        if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-            raise TypeError(
-                f"With `has_aux=True`, `fun` must return (value, aux), but returned {output!r}."
+def _trace_in_a_mode(
+    derived: Callable[..., Any], diff: str, shapes: Any
+) -> tuple[str, Any, PyTree]:
+    errors = []
+    for mode in _MODES[diff]:
+        try:
+            return mode, *jax.make_jaxpr(functools.partial(derived, mode), return_shape=True)(
+                *shapes
             )
-        return (as_value(output[0]), output[1]) if has_aux else (as_value(output), None)
-
-    x = layout.treedef.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
-    data = [leaf for leaf in leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
-    try:
-        closed, outputs = _off_the_mesh(lambda: jax.make_jaxpr(traced, return_shape=True)(x, data))
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        error.add_note(
-            "JAX must be able to trace `fun`: write it with `jax.numpy`. For a NumPy objective, "
-            "use `jaxvq.scipy_method` or `jaxvq.Solver`."
-        )
-        raise
-    # Constants become inputs. In recent JAX the jaxpr would hold their values, tracers included.
-    jaxpr, count = closed.jaxpr, len(layout.shapes)
-    invars = [*jaxpr.invars[:count], *jaxpr.constvars, *jaxpr.invars[count:]]
-    return Objective(layout, jaxpr.replace(constvars=[], invars=invars), outputs), [*closed.consts]
+        except (ValueError, TypeError, NotImplementedError, RuntimeError) as error:
+            errors.append(error)
+    hint = "Neither mode works." if diff == "auto" else 'Try `diff="auto"`.'
+    errors[0].add_note(f"JAX could not differentiate `fun` with `diff={diff!r}`. {hint}")
+    raise errors[0]
 
 
-def _off_the_mesh(make_trace: Callable[[], Any]) -> Any:
-    """A trace that is not tied to the mesh of `jax.set_mesh`, so that a `shard_map` can run it.
-
-    An objective that names the mesh's axes cannot do without it, and is traced again with it.
-    """
-    mesh = get_abstract_mesh()
-    if not (mesh.empty or mesh.manual_axes):
-        with contextlib.suppress(Exception), use_abstract_mesh(AbstractMesh((), ())):
-            return make_trace()
-    return make_trace()
+def _shapes(function: Function, constants: list[Any]) -> tuple[Any, list[Any]]:
+    x = jax.ShapeDtypeStruct((function.layout.size,), function.layout.dtype)
+    return x, [v.aval for v in function.input_variables] + list(map(jax.typeof, constants))
 
 
-def _captured(fun: Any) -> list[Any]:
-    """The arrays and floats that `fun` names directly, as globals, closure or attributes.
-
-    `jax.jit` would go on using their old values after a notebook cell rebinds them, and a solve
-    would then succeed on the wrong problem. As part of the key, they cause a new trace instead.
-    """
-    if isinstance(fun, functools.partial):
-        return _captured(fun.func)
-    owner = getattr(fun, "__self__", fun)
-    values = list(getattr(owner, "__dict__", {}).values())
-    if isinstance(fun := getattr(fun, "__func__", fun), types.FunctionType):
-        values += [fun.__globals__.get(name) for name in fun.__code__.co_names]
-        values += [cell.cell_contents for cell in fun.__closure__ or () if cell != types.CellType()]
-    return [value for value in values if is_data(value)]
+def _with(tables: dict[int, Any], inputs: list[Any]) -> list[Any]:
+    return [
+        np.array(tables[place]) if place in tables else value for place, value in enumerate(inputs)
+    ]
 
 
-def _identity(value: Any) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        return id(value)
-    return type(value), value
+def _index_tables(function: Function, constants: list[Any]) -> dict[int, Any]:
+    """The small captured arrays from which indices are computed, by their place in the inputs."""
+
+    def is_table(array: Any) -> bool:
+        whole = isinstance(array.dtype, np.dtype) and array.dtype.kind in "iub"
+        return whole and is_known(array) and array.size <= _LARGEST_TABLE
+
+    count = len(function.input_variables)
+    known = [*enumerate(function.captured), *enumerate(constants, count)]
+    tables = {place: array for place, array in known if is_table(array)}
+    indices = {(v.aval.dtype, v.aval.shape) for v in _indices(function.jaxpr)} if tables else ()
+    return {place: a for place, a in tables.items() if (a.dtype, a.shape) in indices}
 
 
-def _largest_derived(jaxpr: Any, count: int) -> int:
-    derived = set(map(id, jaxpr.invars[:count]))
-    largest = 0
-    for equation in jaxpr.eqns:
-        if any(id(variable) in derived for variable in equation.invars):
-            derived.update(map(id, equation.outvars))
-            sizes = [_bytes(variable.aval) for variable in equation.outvars]
-            inner = [getattr(value, "jaxpr", None) for value in equation.params.values()]
-            sizes += [_largest_derived(sub, len(sub.invars)) for sub in inner if sub is not None]
-            largest = max([largest, *sizes])
-    return largest
+def _indices(jaxpr: Any) -> set[Any]:
+    """The variables that are indices, or that an index is computed from."""
+    found: set[Any] = set()
+    for equation in reversed(list(equations(jaxpr.eqns))):
+        if equation.primitive.name.startswith(("gather", "scatter")):
+            found.update(_variables(equation.invars[1:2]))
+        elif not found.isdisjoint(equation.outvars):
+            found.update(_variables(equation.invars))
+    return found
+
+
+def _variables(atoms: list[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
 def _bytes(aval: Any) -> int:

@@ -21,11 +21,8 @@ def test_the_default_rule_is_the_same_by_name_and_by_object():
 
 
 @pytest.mark.parametrize("solve", [jaxvq.minimize, jaxvq.minimize_batch])
-def test_one_trace_and_no_compilation_for_new_data(solve):
-    traces = []
-
+def test_no_compilation_for_new_data(solve):
     def fun(x, centre, weight):
-        traces.append(None)
         return weight * bowl(x, centre)
 
     x0 = starts(9, 2) if solve is jaxvq.minimize_batch else np.zeros(2)
@@ -33,7 +30,7 @@ def test_one_trace_and_no_compilation_for_new_data(solve):
         solve(fun, x0, (np.ones(2), 1.0), gtol=1e-3)
     with Compilations() as second:
         result = solve(fun, x0 + 1, (np.full(2, 2.0), 3.0), gtol=1e-7)
-    assert len(traces) == 1 and first.count > 0 and second.count == 0
+    assert first.count > 0 and second.count == 0
     assert_close(result.x, 2, 1e-6)
 
 

@@ -84,7 +84,7 @@ def test_without_bounds_none_of_this_is_traced():
 
 @pytest.mark.parametrize(
     "bounds",
-    [(1, 0), (np.nan, 1), (np.inf, np.inf), (np.zeros(2), 1), ({"a": 0}, 1), [(0, 1)] * 3, 1.0],
+    [(1, 0), (np.nan, 1), (np.inf, np.inf), (np.zeros(2), 1), ({"a": 0}, 1), [(0, 1)] * 4, 1.0],
 )
 def test_bad_bounds_are_refused(bounds):
     with pytest.raises((ValueError, TypeError), match="bounds"):

@@ -96,7 +96,7 @@ def test_an_odd_pytree_keeps_its_structure_and_dtypes(standard_promotion):
         (lambda x: x, 1j, "real scalar"),
         (distance, [], "at least one number"),
         (distance, [[1, 2], [3]], "ragged"),
-        (distance, {"a": "text"}, "only numbers"),
+        (distance, {"a": "text"}, "must hold numbers"),
     ],
 )
 def test_what_cannot_be_minimised_is_refused(fun, start, words):

@@ -1,0 +1,81 @@
+"""Hashable stand-ins for the parameters of primitives. Equal ones can replace each other."""
+
+import dataclasses
+import functools
+import hashlib
+import types
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvq._common.checks import is_known
+
+# A function may refer to itself, so its parts are followed only this far.
+_DEPTH = 8
+
+
+class _Itself:
+    """Equal only for the very same object, which it keeps alive so that no other takes its id."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Itself) and other.value is self.value
+
+
+def fingerprint(value: Any) -> Any:
+    if value is None or isinstance(value, int | str | np.dtype):
+        return type(value), value
+    if hasattr(value, "__array__") and not isinstance(value, type) and _is_readable(value):
+        array = np.asarray(value)
+        return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+    return _of_object(value, _DEPTH)
+
+
+def _is_readable(array: Any) -> bool:
+    return is_known(array) and isinstance(getattr(array, "dtype", None), np.dtype)
+
+
+def _of_object(value: Any, depth: int, frozen: bool = False) -> Any:
+    """A host callback is a new function at each trace, so it goes by its code and what it holds.
+
+    It reads lists and dicts when it runs, so those go by identity, unless they are `frozen`
+    because JAX made them.
+    """
+
+    def each(*parts: Any, frozen: bool = frozen) -> Any:
+        return type(value), *(_of_object(part, depth - 1, frozen) for part in parts)
+
+    if depth == 0:
+        return _Itself(value)
+    if isinstance(value, float | complex):
+        return type(value), repr(value)
+    if isinstance(value, tuple):
+        return each(*value)
+    if frozen and isinstance(value, dict):
+        return each(*value.items(), frozen=False)
+    if isinstance(value, types.FunctionType):
+        cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
+        defaults = value.__defaults__, *(value.__kwdefaults__ or {}).items()
+        held = each(*cells, *defaults, frozen=_is_from_jax(value))
+        return value.__code__, _Itself(value.__globals__), held
+    if isinstance(value, functools.partial):
+        return each(
+            value.func, value.args, *value.keywords.items(), frozen=_is_from_jax(value.func)
+        )
+    if callable(value) and _is_from_jax(type(value)) and dataclasses.is_dataclass(value):
+        return each(*(getattr(value, field.name) for field in dataclasses.fields(value)))
+    try:
+        hash(value)
+    except TypeError:
+        return _Itself(value)
+    return type(value), value
+
+
+def _is_from_jax(value: Any) -> bool:
+    return str(getattr(value, "__module__", "")).startswith(f"{jax.__name__}.")

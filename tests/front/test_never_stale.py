@@ -1,0 +1,173 @@
+"""A solve answers today's question, and compiles only when the question's structure is new."""
+
+import dataclasses
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxvq
+from jaxvq._front import objective as objectives
+from jaxvq._front.function import trace
+from jaxvq._solver.layout import Layout
+from tests.support import Compilations, assert_close, starts
+
+GLOBAL, TABLE = 0, {}
+
+
+class Model:
+    def attribute(self, x):
+        return (x - self.c) ** 2
+
+    def __call__(self, x):
+        return (x - GLOBAL) ** 2
+
+
+@dataclasses.dataclass
+class Settings:
+    c: float
+
+
+def test_state_that_changes_is_seen():
+    global GLOBAL
+    model, settings, array = Model(), Settings(0), np.zeros(())
+    calls = [
+        (model.attribute, ()),
+        (model, ()),
+        (lambda x: (x - GLOBAL) ** 2, ()),
+        (lambda x: (x - TABLE["c"]) ** 2, ()),
+        (lambda x, settings: (x - settings.c) ** 2, (settings,)),
+        (lambda x: (x - array) ** 2, ()),
+        (lambda x: next((x - GLOBAL) ** 2 for _ in "a"), ()),
+        (lambda x: (lambda: (x - GLOBAL) ** 2)(), ()),
+    ]
+    for c in 1, 5:
+        GLOBAL = model.c = TABLE["c"] = settings.c = array[...] = c
+        with Compilations() as compilations:
+            found = [np.asarray(jaxvq.minimize(fun, 0.0, args).x) for fun, args in calls]
+        assert_close(np.array(found), c, 1e-5)
+    assert compilations.count == 0
+
+
+def with_jvp(c, array):
+    fun = jax.custom_jvp(jnp.sin)
+    fun.defjvps(lambda t, _, x: t * c * array)
+    return lambda x: fun(x)
+
+
+def with_vjp(c, array):
+    fun = jax.custom_vjp(jnp.sin)
+    fun.defvjp(lambda x: (jnp.sin(x), x), lambda x, t: (t * c * array * x,))
+    return lambda x: fun(x)
+
+
+def with_while(c, array):
+    return lambda x: lax.while_loop(lambda y: y.sum() < 9 * c, lambda y: y * c + array, x**2)
+
+
+NESTINGS = {
+    "plain": lambda c, a: lambda x: c * x**2.0 * a + x ** (c + 0.1),
+    "jit": lambda c, a: jax.jit(lambda x: c * x * a),
+    "scan": lambda c, a: lambda x: sum(lax.scan(lambda k, e: (k * c + e, k * a[0]), c, x)),
+    "cond": lambda c, a: lambda x: x * lax.cond(x[0] > 0, lambda: x @ a * c, lambda: c),
+    "checkpoint": lambda c, a: jax.checkpoint(lambda x: jnp.sin(c * x) * a),
+    "library rules": lambda c, a: lambda x: jax.nn.relu(x * c) + jnp.logaddexp(x, a),
+    "custom_jvp": with_jvp,
+    "custom_vjp": with_vjp,
+    "while": with_while,
+    "linear solve": lambda c, a: lambda x: jnp.linalg.solve(c * jnp.diag(x) + 1, a),
+}
+
+
+def shared(fun):
+    """The cached objective, and its value and gradient at (1, 2)."""
+    x = jnp.array([1.0, 2.0])
+    function = trace(fun, Layout.of(x), [], lambda output: (output.sum(), None))
+    objective, constants = objectives.share(function, objectives.value_and_gradient, "auto")
+    return objective, objective.evaluate(x, function.captured + constants)[:2]
+
+
+@pytest.mark.parametrize("name", NESTINGS)
+def test_new_constants_at_any_depth_find_the_same_objective_and_pin_nothing(name):
+    found = []
+    for c in 2.0, 3.0:
+        array = jnp.array([c, 1 / c])
+        fun, x = NESTINGS[name](c, array), jnp.array([1.0, 2.0])
+        objective, (value, gradient) = shared(fun)
+        derivative = jax.jacfwd if name == "while" else jax.jacrev
+        assert_close((value, gradient), (fun(x).sum(), derivative(fun)(x).sum(0)), 1e-12)
+        found.append((objective, weakref.ref(array)))
+    del array, fun
+    jax.clear_caches()
+    gc.collect()
+    assert found[0][0] is found[1][0] and [alive() for _, alive in found] == [None, None]
+
+
+def test_what_sets_the_structure_is_not_mistaken_for_a_constant():
+    for power, place in (2.0, 0), (3.0, 0), (3.0, 1):
+        value, _ = shared(lambda x: (x + 1)[place] ** power)[1]  # noqa: B023
+        assert value == (place + 2) ** power
+
+
+def test_an_index_table_is_compiled_in_until_it_changes():
+    tables = [np.array(table) for table in ([0, 0, 1], [0, 0, 1], [1, 1, 0], [1, 1, 1])]
+    found = [shared(lambda x, table=table: x[table]) for table in tables]
+    assert [float(value) for _, (value, _) in found] == [4, 4, 5, 6]
+    first, again, general, last = (objective for objective, _ in found)
+    assert first is again and first.tables and general is last and not general.tables
+
+
+def test_a_host_callback_is_shared_only_if_it_does_the_same():
+    def logging_to(log):
+        def fun(x):
+            jax.debug.callback(lambda x: log.append(x), x)
+            return x
+
+        return fun
+
+    mine, yours = [], []
+    first, second, other = (shared(logging_to(log))[0] for log in (mine, mine, yours))
+    jax.effects_barrier()
+    assert first is second and first is not other and (len(mine), len(yours)) == (2, 1)
+
+
+@pytest.mark.parametrize("solve", [jaxvq.minimize, jaxvq.minimize_batch])
+def test_a_new_lambda_compiles_nothing_and_dropped_data_is_freed(solve):
+    alive = []
+    for seed in range(3):
+        data = jnp.asarray(starts(1000, 2, seed))
+        alive.append(weakref.ref(data))
+        with Compilations() as compilations:
+            result = solve(lambda x, data=data: jnp.mean((data - x.sum()) ** 2), np.zeros(2)[:1])
+        assert_close(result.x, data.mean(), 1e-5)
+    del data
+    gc.collect()
+    assert compilations.count == 0 and not any(ref() is not None for ref in alive)
+
+
+def test_a_jitted_objective_is_traced_when_jit_would_trace_it():
+    traces = []
+
+    @jax.jit
+    def fun(x, shift):
+        traces.append(None)
+        return (x - TABLE["c"] - shift) ** 2
+
+    TABLE["c"] = 1.0
+    assert_close([jaxvq.minimize(fun, 0.0, (k,)).x for k in (1.0, 2.0)], [2, 3], 1e-5)
+    assert len(traces) == 1
+    TABLE["c"] = 5.0
+    fun.clear_cache()
+    assert_close(jaxvq.minimize(fun, 0.0, (1.0,)).x, 6, 1e-5)
+
+
+def test_the_cache_is_bounded(monkeypatch):
+    monkeypatch.setattr(objectives, "_CACHE", {})
+    monkeypatch.setattr(objectives, "_CACHE_SIZE", 2)
+    alive = [weakref.ref(shared(lambda x, k=k: x**k)[0]) for k in range(2, 6)]
+    gc.collect()
+    assert [ref() is not None for ref in alive] == [False, False, True, True]
