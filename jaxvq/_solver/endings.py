@@ -2,6 +2,7 @@
 
 import enum
 
+import numpy as np
 from jax import Array
 
 
@@ -55,6 +56,17 @@ class Ending(enum.IntEnum):
 
 def status_of(ending: Array) -> Array:
     return ending & (_CAUSE - 1)
+
+
+def describe(status: Array, ending: Array | None) -> str:
+    """The message of a solve, or a line for each ending in a batch. `status` has the last word."""
+    codes = np.asarray(status if ending is None else ending)
+    codes = np.where(codes % _CAUSE == np.asarray(status), codes, np.asarray(status))
+    if codes.ndim == 0:
+        return Ending(int(codes)).message
+    found, counts = np.unique(codes, return_counts=True)
+    lines = zip(counts.tolist(), map(Ending, found.tolist()), strict=True)
+    return "\n".join(f"{count} {one.status.name}: {one.message}" for count, one in lines)
 
 
 _MESSAGES = {

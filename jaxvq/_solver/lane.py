@@ -10,12 +10,13 @@ from jaxvq._common.checks import Flag
 from jaxvq._line_searches import LineSearch
 from jaxvq._rules import Rule
 from jaxvq._solver.box import Box
+from jaxvq._solver.endings import Ending, status_of
 from jaxvq._solver.layout import Layout
 from jaxvq._solver.region import Everywhere
-from jaxvq._solver.result import Result, Status
+from jaxvq._solver.result import Result
 from jaxvq._storages import Curvature, Storage
 
-# A lane's phase is a `Status` once it has ended, and before that one of these.
+# A lane's phase is an `Ending` once it has ended, and before that one of these.
 SEARCHING = -1
 ANCHORING = -2
 """The next evaluation is at x itself: the start, or a return to it."""
@@ -163,6 +164,7 @@ def ask(machine: Machine, lane: Lane) -> Array:
 
 def result(machine: Machine, lane: Lane, keep_hess_inv: bool) -> Result:
     """The result so far. A lane that has not ended reports `MAX_STEPS`."""
+    ending = jnp.where(lane.done, lane.phase, Ending.MAX_STEPS.value)
     return Result(
         x=machine.layout.unflatten(lane.x),
         fun=jnp.where(lane.nfev == 0, jnp.inf, lane.fun),
@@ -170,5 +172,6 @@ def result(machine: Machine, lane: Lane, keep_hess_inv: bool) -> Result:
         hess_inv=machine.storage.inverse(lane.curvature) if keep_hess_inv else None,
         nit=lane.nit,
         nfev=lane.nfev,
-        status=jnp.where(lane.done, lane.phase, Status.MAX_STEPS.value),
+        status=status_of(ending),
+        ending=ending,
     )

@@ -1,6 +1,5 @@
 """What a solve gives back."""
 
-import enum
 from typing import NamedTuple
 
 import jax
@@ -11,45 +10,7 @@ from jax import Array
 from jaxvq._common.arrays import PyTree
 from jaxvq._common.checks import is_known
 from jaxvq._common.node import Node
-
-
-class Status(enum.IntEnum):
-    """Why a solve ended. `CONVERGED` and `PRECISION_LIMIT` are the two successes."""
-
-    CONVERGED = 0
-    """The gradient test holds at `x`."""
-    MAX_STEPS = 1
-    """`maxiter` or `maxfev` was reached."""
-    LINE_SEARCH_FAILED = 2
-    """The value does not fall, though the gradient promises that it will."""
-    NOT_FINITE = 3
-    """The start, or the value or gradient there, is not finite, or a traced option is invalid."""
-    UNBOUNDED = 4
-    """The objective falls without end."""
-    PRECISION_LIMIT = 5
-    """`gtol` is out of the dtype's reach, and `x` is stationary to rounding."""
-    STOPPED = 6
-    """The callback asked to stop."""
-
-
-_MESSAGES = {
-    Status.CONVERGED: "The gradient is within gtol.",
-    Status.MAX_STEPS: "maxiter or maxfev was reached. Raise it, or continue from x and hess_inv.",
-    Status.LINE_SEARCH_FAILED: (
-        "The value does not fall, though the gradient promises that it will. Look for a wrong "
-        "gradient, noise, a kink or a NaN region next to x."
-    ),
-    Status.NOT_FINITE: (
-        "The start, or the value or gradient there, is NaN or infinite, or an option that was "
-        "traced is out of range. Evaluate the objective at x0."
-    ),
-    Status.UNBOUNDED: "The objective falls without end. Check its sign, or add bounds.",
-    Status.PRECISION_LIMIT: (
-        "x is stationary to rounding, but gtol is out of this dtype's reach. For more digits use "
-        "float64, or rescale the problem."
-    ),
-    Status.STOPPED: "The callback asked to stop.",
-}
+from jaxvq._solver.endings import Status, describe
 
 
 class History(NamedTuple):
@@ -73,6 +34,7 @@ class Result(Node):
         status: A `Status`, as an integer array.
         aux: The objective's second output at `x`, with `has_aux=True`.
         history: `x`, `fun` and `grad_norm` after each of the first steps, with `history=k`.
+        ending: The status with its cause, as a code from which `message` is made.
     """
 
     x: PyTree
@@ -84,6 +46,7 @@ class Result(Node):
     status: Array
     aux: PyTree = None
     history: History | None = None
+    ending: Array | None = None
 
     @property
     def success(self) -> Array:
@@ -99,11 +62,8 @@ class Result(Node):
 
     @property
     def message(self) -> str:
-        """What happened and what to try. In a batch, one line for each status that occurs."""
-        if np.ndim(self.status) == 0:
-            return _MESSAGES[Status(int(self.status))]
-        counts = self._counts().items()
-        return "\n".join(f"{count} {status.name}: {_MESSAGES[status]}" for status, count in counts)
+        """What happened and what to try. In a batch, one line for each cause that occurs."""
+        return describe(self.status, self.ending)
 
     def best(self) -> "Result":
         """The lane with the lowest value among the successful ones, or among all if none is."""

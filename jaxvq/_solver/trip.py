@@ -5,8 +5,8 @@ from jax import Array
 
 from jaxvq._common.arrays import dot, first_that_holds, max_norm, norm, select
 from jaxvq._line_searches import Trial
+from jaxvq._solver.endings import Ending, Status
 from jaxvq._solver.lane import ANCHORING, IDLE, SEARCHING, STUCK, Lane, Machine, Progress
-from jaxvq._solver.result import Status
 from jaxvq._storages import Pair
 
 # A first H that is too large costs less than one that is too small, as updates shrink it faster
@@ -93,10 +93,11 @@ def trip(
         idle=jnp.where(gained | anchoring, 0, lane.idle + stepped.astype(jnp.int32)),
     )
 
-    finite = jnp.isfinite(value) & jnp.isfinite(after) & ~jnp.isnan(lane.length)
+    finite = jnp.isfinite(value) & ~jnp.isnan(lane.length)
     outcomes = (
         (~(searching | anchoring), lane.phase),
         (anchoring & ~finite, Status.NOT_FINITE.value),
+        (anchoring & ~jnp.isfinite(after), Ending.BAD_GRADIENT.value),
         (accepted & (grad_norm <= machine.gtol), Status.CONVERGED.value),
         (searching & verdict.unbounded, Status.UNBOUNDED.value),
         ((moved.nit >= machine.maxiter) | (moved.nfev >= machine.maxfev), Status.MAX_STEPS.value),
