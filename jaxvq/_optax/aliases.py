@@ -1,5 +1,6 @@
 """The public optax functions."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,13 +8,20 @@ import optax
 
 from jaxvq._common import checks
 from jaxvq._common.arrays import PyTree
+from jaxvq._common.checks import is_known
 from jaxvq._line_searches import DEFAULT_SEARCH, LineSearch
-from jaxvq._optax.damped import ScaleByQuasiNewtonState, damped_direction, never_cached
+from jaxvq._optax.damped import (
+    ScaleByQuasiNewtonState,
+    ScheduledState,
+    damped_direction,
+    with_learning_rate,
+)
 from jaxvq._optax.searching import QuasiNewtonState, with_line_search
 from jaxvq._potentials import Potential
 from jaxvq._rules import DEFAULT_POTENTIAL, VBFGS, VDFP, Rule
 from jaxvq._solver.solver import MAX_DENSE_BYTES, Solver
 from jaxvq._storages import LimitedMemory
+from jaxvq._storages.limited import Pairs
 
 
 def quasi_newton(
@@ -51,13 +59,16 @@ def quasi_newton(
         line_search: As for `Solver`.
         max_dense_bytes: `init` refuses a dense matrix larger than this, by default 2 GiB.
     """
-    solver = _solver(method, memory_size, max_dense_bytes, line_search)
-    if learning_rate is None:
-        return with_line_search(solver)
-    if not callable(learning_rate):
+    if not (learning_rate is None or callable(learning_rate)):
         rate = checks.number("learning_rate", learning_rate)
         checks.require(rate >= 0, "`learning_rate` must not be negative, but got {}.", rate)
-    return optax.chain(damped_direction(solver), _descend(learning_rate), never_cached())
+
+    def make(solver: Solver) -> optax.GradientTransformationExtraArgs:
+        if learning_rate is None:
+            return with_line_search(solver)
+        return with_learning_rate(solver, learning_rate)
+
+    return _build(make, method, memory_size, max_dense_bytes, line_search)
 
 
 def vbfgs(
@@ -107,7 +118,7 @@ def scale_by_quasi_newton(
     The arguments are those of `quasi_newton`. H is learned from the `params` handed in, by damped
     updates that keep it positive definite whatever the steps were.
     """
-    return damped_direction(_solver(method, memory_size, max_dense_bytes, DEFAULT_SEARCH))
+    return _build(damped_direction, method, memory_size, max_dense_bytes, DEFAULT_SEARCH)
 
 
 def best_params(opt_state: PyTree) -> PyTree:
@@ -118,7 +129,7 @@ def best_params(opt_state: PyTree) -> PyTree:
     """
 
     def is_ours(node: Any) -> bool:
-        return isinstance(node, QuasiNewtonState | ScaleByQuasiNewtonState)
+        return isinstance(node, QuasiNewtonState | ScaleByQuasiNewtonState | ScheduledState)
 
     def is_masked(node: Any) -> bool:
         return isinstance(node, optax.MaskedNode)
@@ -132,30 +143,32 @@ def best_params(opt_state: PyTree) -> PyTree:
     return best
 
 
-def _solver(method: str | Rule, memory_size: Any, max_bytes: Any, search: LineSearch) -> Solver:
-    if any(isinstance(size, jax.Array) for size in (memory_size, max_bytes)):
+def _build(
+    make: Callable[[Solver], Any], method: str | Rule, size: Any, max_bytes: Any, search: LineSearch
+) -> Any:
+    """`make(solver)`. `optax.inject_hyperparams` hands the sizes in as arrays, traced under jit."""
+    # The default is None because an int32 could not hold the number. Only `init` needs it.
+    max_bytes = max_bytes if max_bytes is not None and is_known(max_bytes) else MAX_DENSE_BYTES
+
+    def with_size(size: Any) -> Any:
+        size = size.item() if isinstance(size, jax.Array) else size
+        storage = "inverse" if size is None else LimitedMemory(checks.count("memory_size", size, 1))
+        limits = dict(gtol=0.0, maxiter=float("inf"), max_dense_bytes=max_bytes)
+        return make(Solver(method, storage, search, **limits))
+
+    def init(params: PyTree) -> PyTree:
         raise TypeError(
-            "`memory_size` and `max_dense_bytes` must be plain numbers. With "
-            "`optax.inject_hyperparams`, name them in `static_args`."
+            "`memory_size` sets the state's shape, but is traced. Call `init` outside `jit`, or "
+            "with `optax.inject_hyperparams` name it in `static_args`."
         )
-    # The default is None because `inject_hyperparams` would make an array of a number.
-    max_bytes = MAX_DENSE_BYTES if max_bytes is None else max_bytes
-    storage: Any = "inverse"
-    if memory_size is not None:
-        storage = LimitedMemory(checks.count("memory_size", memory_size, 1))
-    return Solver(
-        method, storage, search, gtol=0.0, maxiter=float("inf"), max_dense_bytes=max_bytes
+
+    def update(updates: PyTree, state: PyTree, params: PyTree = None, **extra: Any) -> Any:
+        nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, Pairs))
+        size = next((len(node.tau) for node in nodes if isinstance(node, Pairs)), 1)
+        return optax.with_extra_args_support(with_size(size)).update(
+            updates, state, params, **extra
+        )
+
+    return (
+        with_size(size) if is_known(size) else optax.GradientTransformationExtraArgs(init, update)
     )
-
-
-def _descend(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
-    """`optax.scale_by_learning_rate`, which would promote leaves to the dtype of an array rate."""
-    if callable(learning_rate):
-        return optax.scale_by_learning_rate(learning_rate)
-
-    def scale(updates: PyTree, params: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda u: -jax.numpy.asarray(learning_rate).astype(u.dtype) * u, updates
-        )
-
-    return optax.stateless(scale)

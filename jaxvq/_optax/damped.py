@@ -46,6 +46,15 @@ class ScaleByQuasiNewtonState(NamedTuple):
     best: PyTree
     """The last parameters that had a finite gradient."""
     memory: Memory
+    count: Array | None = None  # type: ignore[assignment]
+    """How many updates were made. Release 0.1.0 stored none, and its states go on from 0."""
+
+
+class ScheduledState(NamedTuple):
+    """The same beside a schedule, which counts: `optax.tree.get` refuses a name that recurs."""
+
+    best: PyTree
+    memory: Memory
 
 
 class FixedRateState(NamedTuple):
@@ -55,8 +64,13 @@ class FixedRateState(NamedTuple):
     grad: PyTree
 
 
-def damped_direction(solver: Solver) -> optax.GradientTransformation:
-    def init(params: PyTree) -> ScaleByQuasiNewtonState | optax.EmptyState:
+def damped_direction(solver: Solver, counts: bool = True) -> optax.GradientTransformation:
+    def pack(best: PyTree, memory: Memory, count: Array) -> Any:
+        return (
+            ScaleByQuasiNewtonState(best, memory, count) if counts else ScheduledState(best, memory)
+        )
+
+    def init(params: PyTree) -> Any:
         best = trainable(params)
         if (layout := Layout.of(best)).size == 0:
             return optax.EmptyState()
@@ -65,28 +79,52 @@ def damped_direction(solver: Solver) -> optax.GradientTransformation:
         zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
         length = jnp.where(max_norm(x) > 0, max_norm(x), 1)
         memory = Memory(zeros, zero, zero, zeros, zeros, zero + _NOISY, length, zero, curvature)
-        return ScaleByQuasiNewtonState(best, jax.tree.map(jnp.array, memory))
+        return pack(best, jax.tree.map(jnp.array, memory), jnp.zeros((), jnp.int32))
 
     def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
         require_params(params)
         if isinstance(state, optax.EmptyState):
             return updates, state
+        count = state._asdict().get("count")
+        count = optax.safe_increment(jnp.int32(0) if count is None else count)
         ascent, state = _update(
             solver, state, restrict(params, state.best), restrict(updates, state.best)
         )
-        return as_updates(ascent, updates, params), state
+        return as_updates(ascent, updates, params), pack(state.best, state.memory, count)
 
     return optax.GradientTransformation(init, update)
 
 
-def never_cached() -> optax.GradientTransformation:
-    """A link that makes `optax.value_and_grad_from_state` evaluate afresh at each step."""
+def with_learning_rate(
+    solver: Solver, learning_rate: optax.ScalarOrSchedule
+) -> optax.GradientTransformationExtraArgs:
+    direction = damped_direction(solver, counts=not callable(learning_rate))
+    descent = optax.chain(direction, _descend(learning_rate))
 
-    def init(params: PyTree) -> FixedRateState:
+    def init(params: PyTree) -> tuple[Any, ...]:
         grad = jax.tree.map(jnp.zeros_like, trainable(params))
-        return FixedRateState(jnp.full((), jnp.inf, Layout.of(grad).dtype), grad)
+        # An infinite value makes `optax.value_and_grad_from_state` evaluate afresh at each step.
+        value = jnp.full((), jnp.inf, Layout.of(grad).dtype)
+        return *descent.init(params), FixedRateState(value, grad)
 
-    return optax.GradientTransformation(init, lambda updates, state, params=None: (updates, state))
+    def update(updates: PyTree, state: Any, params: PyTree = None, **_: Any) -> tuple[PyTree, Any]:
+        *links, last = state
+        grad = jax.tree.map(jnp.conj, restrict(updates, last.grad))
+        updates, links = descent.update(updates, tuple(links), params)
+        return updates, (*links, last._replace(grad=jax.tree.map(jnp.array, grad)))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _descend(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
+    """`optax.scale_by_learning_rate`, which would promote leaves to the dtype of an array rate."""
+    if callable(learning_rate):
+        return optax.scale_by_learning_rate(learning_rate)
+
+    def scale(updates: PyTree, params: PyTree) -> PyTree:
+        return jax.tree.map(lambda u: -jnp.asarray(learning_rate).astype(u.dtype) * u, updates)
+
+    return optax.stateless(scale)
 
 
 @jax.jit

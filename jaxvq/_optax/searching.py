@@ -11,6 +11,7 @@ import optax
 from jax import Array, lax
 
 from jaxvq._common.arrays import PyTree, max_norm, when
+from jaxvq._optax.altered import altered_search
 from jaxvq._optax.endless import Watch, endless_trip, first_watch, target, wake
 from jaxvq._optax.leaves import as_updates, merge, require_params, restrict, trainable
 from jaxvq._solver.lane import ANCHORING, SEARCHING, Lane, Machine
@@ -30,6 +31,8 @@ class QuasiNewtonState(NamedTuple):
     lane: Lane
     """The solver's state, less `best` and `grad`."""
     watch: Watch
+    count: Array | None = None  # type: ignore[assignment]
+    """How many updates were made. Release 0.1.0 stored none, and its states go on from `steps`."""
 
     @property
     def steps(self) -> Array:
@@ -56,7 +59,7 @@ def with_line_search(solver: Solver) -> optax.GradientTransformationExtraArgs:
         lane = first_lane(solver, best, None, None)
         # The sizes of random weights say nothing about their scales.
         lane = lane._replace(curvature=machine_for(solver, layout).identity())
-        state = _pack(layout, lane, first_watch(lane), jnp.bool_(False))
+        state = _pack(layout, lane, first_watch(lane), jnp.bool_(False))._replace(count=lane.nit)
         # Each leaf gets a buffer of its own, so that the state can be donated.
         return jax.tree.map(jnp.array, state)
 
@@ -73,10 +76,11 @@ def with_line_search(solver: Solver) -> optax.GradientTransformationExtraArgs:
         require_params(params)
         if isinstance(state, optax.EmptyState):
             return updates, state
-        here = restrict(params, state.best)
+        here, ascent = restrict(params, state.best), restrict(updates, state.best)
+        count = optax.safe_increment(state.steps if state.count is None else state.count)
         value = None if value is None else as_value(value)
         if value_fn is None:
-            there, state = _one_trip(solver, state, here, value, restrict(updates, state.best))
+            there, state = _one_trip(solver, state, here, value, ascent)
         elif value is None or grad is None:
             raise TypeError("`value_fn` needs `value=` and `grad=` too, both taken at `params`.")
         else:
@@ -87,9 +91,11 @@ def with_line_search(solver: Solver) -> optax.GradientTransformationExtraArgs:
                 here,
                 value,
                 restrict(grad, state.best),
+                None if _are_the_same(updates, grad) else ascent,
                 lambda x: as_value(value_fn(merge(x, params), **extra)),
             )
-        return as_updates(jax.tree.map(jnp.subtract, there, here), updates, params), state
+        steps = jax.tree.map(jnp.subtract, there, here)
+        return as_updates(steps, updates, params), state._replace(count=count)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -116,11 +122,42 @@ def _whole_search(
     params: PyTree,
     value: Array,
     grad: PyTree,
+    ascent: PyTree | None,
     fun: Callable[[PyTree], Array],
 ) -> tuple[PyTree, QuasiNewtonState]:
+    """`ascent` is what earlier links made of `grad`, if there may be any."""
     machine, lane = _unpack(solver, state)
     layout = machine.layout
     point, gradient = layout.flatten(params), layout.flatten_gradient(grad)
+    given = machine, lane, state.watch, point, value, gradient
+
+    def flat_fun(x: Array) -> Array:
+        return fun(layout.unflatten(x))
+
+    def plain() -> tuple[Array, QuasiNewtonState]:
+        lane, watch = _plain_search(*given, flat_fun)
+        return lane.x, _pack(layout, lane, watch, lane.phase == SEARCHING)
+
+    def altered() -> tuple[Array, QuasiNewtonState]:
+        lane, watch = altered_search(*given, layout.flatten(ascent), flat_fun)
+        return target(lane), _pack(layout, lane, watch, jnp.bool_(False))
+
+    if ascent is None:
+        there, state = plain()
+    else:
+        there, state = lax.cond(jnp.all(layout.flatten(ascent) == gradient), plain, altered)
+    return layout.unflatten(jnp.where(state.lane.nfev == 0, point, there)), state
+
+
+def _plain_search(
+    machine: Machine,
+    lane: Lane,
+    watch: Watch,
+    point: Array,
+    value: Array,
+    gradient: Array,
+    fun: Callable[[Array], Array],
+) -> tuple[Lane, Watch]:
     # The caller's own evaluation may round differently from the search's.
     slack = float(jnp.finfo(point.dtype).eps) ** (2 / 3)
     same = jnp.all(point == lane.x) & (
@@ -130,24 +167,24 @@ def _whole_search(
     lane = wake(lane, ~same)
     advance = functools.partial(endless_trip, machine)
     lane, watch = when(
-        lane.phase == ANCHORING, lambda c: advance(*c, point, value, gradient), (lane, state.watch)
+        lane.phase == ANCHORING, lambda c: advance(*c, point, value, gradient), (lane, watch)
     )
 
     def try_next(carry: tuple[Lane, Watch]) -> tuple[Lane, Watch]:
         # Evaluate exactly where `apply_updates` will land.
-        trial = layout.snap(point + layout.snap(target(carry[0]) - point))
-        return advance(
-            *carry, trial, *jax.value_and_grad(lambda x: fun(layout.unflatten(x)))(trial)
-        )
+        trial = machine.layout.snap(point + machine.layout.snap(target(carry[0]) - point))
+        return advance(*carry, trial, *jax.value_and_grad(fun)(trial))
 
     steps = lane.nit
-    lane, watch = lax.while_loop(
+    return lax.while_loop(
         lambda carry: (carry[0].phase == SEARCHING) & (carry[0].nit == steps),
         try_next,
         (lane, watch),
     )
-    there = jnp.where(lane.nfev == 0, point, lane.x)
-    return layout.unflatten(there), _pack(layout, lane, watch, lane.phase == SEARCHING)
+
+
+def _are_the_same(updates: PyTree, grad: PyTree) -> bool:
+    return [*map(id, jax.tree.leaves(updates))] == [*map(id, jax.tree.leaves(grad))]
 
 
 def _pack(layout: Layout, lane: Lane, watch: Watch, known: Array) -> QuasiNewtonState:
