@@ -48,8 +48,6 @@ def gather(
     x_scale: Any = None,
 ) -> tuple[Function, Objective, Batch]:
     """`fun` traced and shared, and its problems, whose `inputs` serve both."""
-    if not callable(fun):
-        raise TypeError(f"`fun` must be a function `fun(x, *args)`, but got {fun!r}.")
     given = (as_point(x0), *(args if isinstance(args, tuple) else (args,)))
     function, arrays, batched, count = _trace_some_reading(fun, given, in_axes, read)
     layout, shape = function.layout, () if count is None else (count,)

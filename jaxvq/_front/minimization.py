@@ -10,7 +10,9 @@ from jax import Array
 
 from jaxvq._common.arrays import PyTree, norm, select
 from jaxvq._engines import Footprint, Placement, Program
+from jaxvq._front.inverse_hessian import InverseHessian
 from jaxvq._front.objective import Objective
+from jaxvq._front.scipy_options import EarlyStops
 from jaxvq._solver import lane as lanes
 from jaxvq._solver.lane import Lane
 from jaxvq._solver.result import History, Result
@@ -38,6 +40,8 @@ class Track(NamedTuple):
     """With `value`, the latest evaluation. A review reads its probes from here."""
     aux: PyTree
     history: History | None
+    trials: Array | None = None
+    """Rejected trials in this search, if `EarlyStops` count them."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +49,9 @@ class Minimization(Program):
     objective: Objective
     keep_hess_inv: bool
     history: int
+    stops: EarlyStops | None = None
+    as_operator: bool = False
+    """Whether `hess_inv` is an `InverseHessian`."""
 
     def start(self, problem: Problem) -> Track:
         lane = first_lane(
@@ -55,14 +62,17 @@ class Minimization(Program):
         if self.history:
             blank = jnp.full((self.history, lane.x.size), jnp.nan, lane.x.dtype)
             history = History(blank, blank[:, 0], blank[:, 0])
-        return Track(lane, value, jnp.zeros_like(lane.x), aux, history)
+        trials = None if self.stops is None else jnp.int32(0)
+        return Track(lane, value, jnp.zeros_like(lane.x), aux, history, trials)
 
     def trip(self, problem: Problem, track: Track) -> Track:
         machine = self._machine(problem)
         point = lanes.ask(machine, track.lane)
         value, gradient, aux = self.objective.evaluate(point, problem.inputs)
         lane, accepted = trip(machine, track.lane, point, value, gradient)
-        history = track.history
+        history, trials = track.history, track.trials
+        if self.stops is not None:
+            lane, trials = self.stops.apply(track.lane, lane, trials)
         if history is not None:
             grad_norm = norm(lane.region.feasible(lane.x, -lane.jac), machine.norm)
             row = jnp.where(lane.nit > track.lane.nit, track.lane.nit, self.history)
@@ -71,7 +81,7 @@ class Minimization(Program):
                 history,
                 History(lane.x, lane.fun, grad_norm),
             )
-        return Track(lane, value, gradient, select(accepted, aux, track.aux), history)
+        return Track(lane, value, gradient, select(accepted, aux, track.aux), history, trials)
 
     def review(self, problem: Problem, track: Track) -> Track:
         machine = self._machine(problem)
@@ -82,7 +92,10 @@ class Minimization(Program):
         history = track.history
         if history is not None:
             history = history._replace(x=jax.vmap(self.objective.layout.unflatten)(history.x))
-        result = lanes.result(self._machine(problem), track.lane, self.keep_hess_inv)
+        machine = self._machine(problem)
+        result = lanes.result(machine, track.lane, self.keep_hess_inv)
+        if self.keep_hess_inv and self.as_operator:
+            result = result._replace(hess_inv=InverseHessian.of(machine, track.lane))
         return result._replace(aux=track.aux, history=history)
 
     def done(self, track: Track) -> Array:
@@ -99,7 +112,8 @@ class Minimization(Program):
 
     @property
     def compiled(self) -> dict[Hashable, Any]:
-        return self.objective.programs.setdefault((self.keep_hess_inv, self.history), {})
+        key = self.keep_hess_inv, self.history, self.stops, self.as_operator
+        return self.objective.programs.setdefault(key, {})
 
     def placed(self, problem: Problem, placement: Placement) -> Problem:
         storage = placed_storage(problem.solver.storage, self.objective.layout.size, placement)

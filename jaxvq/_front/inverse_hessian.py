@@ -1,0 +1,56 @@
+"""`hess_inv` as SciPy's L-BFGS-B gives it: an operator, since the matrix may not fit in memory."""
+
+import contextlib
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvq._common.arrays import matmul, x64
+from jaxvq._common.node import Node
+from jaxvq._solver import lane as lanes
+from jaxvq._solver.lane import Lane, Machine
+from jaxvq._storages import LimitedMemory
+
+
+class InverseHessian(Node):
+    """`H @ v`, `H.dot(v)`, `H.matvec(v)` and `H(v)` multiply, and `H.todense()` is the matrix."""
+
+    _static: ClassVar[tuple[str, ...]] = ("storage", "shape", "dtype")
+
+    storage: LimitedMemory | None
+    curvature: Any
+    """What `storage` keeps, or without one the matrix."""
+    shape: tuple[int, int]
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, machine: Machine, lane: Lane) -> "InverseHessian":
+        shape, dtype = 2 * (machine.layout.size,), machine.layout.dtype
+        if isinstance(machine.storage, LimitedMemory):
+            return cls(machine.storage, lane.curvature, shape, dtype)
+        return cls(None, lanes.result(machine, lane, True).hess_inv, shape, dtype)
+
+    def dot(self, vectors: Any) -> Any:
+        """The product with a vector, or with the columns of a matrix."""
+        if np.shape(vectors)[:1] != self.shape[1:]:
+            raise ValueError(
+                f"`hess_inv` is {self.shape}, and cannot multiply {np.shape(vectors)}."
+            )
+        on_the_host = isinstance(jax.tree.leaves(self)[0], np.ndarray)
+        with x64(True) if self.dtype == np.float64 else contextlib.nullcontext():
+            product = _times(self, jnp.asarray(vectors, self.dtype))
+        return np.array(product) if on_the_host else product
+
+    matvec = matmat = __matmul__ = __mul__ = __call__ = dot
+
+    def todense(self) -> Any:
+        return self.dot(np.eye(self.shape[0]))
+
+
+@jax.jit
+def _times(inverse: InverseHessian, vectors: jax.Array) -> jax.Array:
+    if inverse.storage is None:
+        return matmul(inverse.curvature, vectors)
+    return jnp.apply_along_axis(inverse.storage.operator(inverse.curvature), 0, vectors)
