@@ -8,6 +8,7 @@ import pytest
 # Compiling is most of the suite's time. CI also runs part of it with the optimisations on.
 if "JAX_DISABLE_MOST_OPTIMIZATIONS" not in os.environ:
     jax.config.update("jax_disable_most_optimizations", True)
+os.environ.setdefault("JAXVQ_CACHE", "off")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -33,3 +34,9 @@ def forget_programs():
     """Thousands of live compiled programs would exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def xla_engine(monkeypatch):
+    """For tests of the XLA engine's own workings."""
+    monkeypatch.setenv("JAXVQ_ENGINE", "xla")

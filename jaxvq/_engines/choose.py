@@ -1,11 +1,84 @@
 """Which engine runs a batch."""
 
+import functools
+import importlib
+import logging
+import os
+from typing import Any
+
+import jax
+
 from jaxvq._common.arrays import PyTree
 from jaxvq._engines import xla
 from jaxvq._engines.batch import Batch
-from jaxvq._engines.program import Program
+from jaxvq._engines.mesh import mesh_sharding
+from jaxvq._engines.program import Program, setting
+
+ENGINES = "auto", "native", "xla"
+
+_LOG = logging.getLogger("jaxvq")
 
 
 def run(program: Program, batch: Batch, engine: str = "auto", progress: bool = False) -> PyTree:
     """The result of each problem, with the batch's dimensions in front."""
+    engine = _default_engine() if engine == "auto" else engine
+    if engine == "xla" or batch.count == 0:
+        return xla.run(program, batch, progress)
+    otherwise = functools.partial(_without_kernel, program, engine)
+    if reason := _misplaced(batch) or unavailable():
+        return otherwise(reason, batch, progress)
+    from jaxvq._engines import native
+
+    return native.run(native.Request(program, engine == "native", progress), batch, otherwise)
+
+
+@functools.cache
+def unavailable() -> str | None:
+    """Why this installation has no native engine, if it has none."""
+    try:
+        llvmlite = importlib.import_module("llvmlite")
+        if tuple(map(int, llvmlite.__version__.split(".")[:2])) < (0, 44):
+            return f"it needs llvmlite 0.44 or later, and {llvmlite.__version__} is installed"
+        from jaxvq._kernel import obstacle
+    except (ImportError, OSError, ValueError) as error:
+        return f"it needs llvmlite, which could not be imported ({error})"
+    return obstacle()
+
+
+def _default_engine() -> str:
+    engine = os.environ.get("JAXVQ_ENGINE") or "auto"
+    if engine not in ENGINES:
+        raise ValueError(f"JAXVQ_ENGINE must be one of {ENGINES}, but is {engine!r}.")
+    return engine
+
+
+def _without_kernel(
+    program: Program, engine: str, reason: str, batch: Batch, progress: bool
+) -> PyTree:
+    if engine == "native":
+        raise ValueError(
+            f"`engine='native'` cannot run this solve: {reason}. Use `engine='auto'` or 'xla'."
+        )
+    _LOG.info("Using XLA and not the native engine: %s.", reason)
     return xla.run(program, batch, progress)
+
+
+def _misplaced(batch: Batch) -> str | None:
+    """Why a CPU kernel cannot take these arrays, as far as is known before lowering."""
+    if setting("jax_disable_jit"):
+        return "`jit` is disabled"
+    leaves = jax.tree.leaves(batch.problem)
+    if batch.shape == () and any(mesh_sharding(leaf) is not None for leaf in leaves):
+        return "the one problem is sharded over several devices"
+    if (platform := _platform(leaves)) != "cpu":
+        return f"it runs only on CPUs, and the arrays are on a {platform.upper()}"
+    return None
+
+
+def _platform(leaves: list[Any]) -> str:
+    """Where JAX would compute: with an array that is committed to a device, or else by default."""
+    for leaf in leaves:
+        if not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", False):
+            return next(iter(leaf.devices())).platform
+    device = setting("jax_default_device")
+    return getattr(device, "platform", device) or jax.default_backend()

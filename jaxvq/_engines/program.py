@@ -76,3 +76,8 @@ class Program(abc.ABC):
             bound = functools.partial(loop, self, *static)
             self.compiled[key] = jax.jit(functools.wraps(loop)(lambda *arrays: bound(*arrays)))
         return self.compiled[key]
+
+
+def setting(name: str) -> Any:
+    """One of JAX's settings, as this thread sees it."""
+    return getattr(jax.config, name)

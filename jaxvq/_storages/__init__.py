@@ -5,6 +5,7 @@ from jaxvq._storages.base import Curvature, Pair, Storage
 from jaxvq._storages.delayed import LARGE_N, DelayedInverse
 from jaxvq._storages.dense import Cholesky, Hessian, Inverse
 from jaxvq._storages.limited import LimitedMemory
+from jaxvq._storages.packed import PACKED_FROM, PackedInverse
 
 __all__ = [
     "Curvature",
@@ -32,4 +33,6 @@ def as_storage(storage: str | Storage, n: int) -> Storage:
 
 def placed_storage(storage: str | Storage, n: int, placement: str) -> str | Storage:
     """The form of `storage` that suits a lane's placement. All forms hold the same H."""
-    return Inverse() if storage == "inverse" and placement != "alone" else storage
+    if storage != "inverse" or placement == "alone":
+        return storage
+    return PackedInverse() if placement == "kernel" and n >= PACKED_FROM else Inverse()

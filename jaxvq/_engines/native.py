@@ -1,0 +1,142 @@
+"""The native engine: a whole batch as one SIMD kernel on the CPU's cores."""
+
+import functools
+import logging
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxvq import _kernel
+from jaxvq._common.arrays import PyTree
+from jaxvq._engines import watching
+from jaxvq._engines.at_lowering import decide_at_lowering
+from jaxvq._engines.batch import Batch
+from jaxvq._engines.mesh import Spread, find_spread, solve_on_mesh
+from jaxvq._engines.program import Program, setting
+from jaxvq._kernel import Kernel, Unsupported
+
+Otherwise = Callable[[str, Batch, bool], PyTree]
+"""What to do with a batch that gets no kernel, given the reason and whether to show progress."""
+
+_LOG = logging.getLogger("jaxvq")
+
+
+class Request(NamedTuple):
+    program: Program
+    insist: bool
+    """Whether to use a kernel even where XLA is faster."""
+    progress: bool
+
+
+def run(request: Request, batch: Batch, otherwise: Otherwise) -> PyTree:
+    spread = find_spread(batch)
+    if spread is None and not batch.is_traced:
+        return _run_now(request, batch, otherwise)
+    key = "traced", request.insist, request.progress, spread
+    staged = functools.partial(_run_staged, request, spread, otherwise)
+    return _kept(request.program, key, lambda: jax.jit(staged))(batch)
+
+
+def _run_now(request: Request, batch: Batch, otherwise: Otherwise) -> PyTree:
+    """The call waits for its result, so its kernel can be freed with the program."""
+    leaves, structure = jax.tree.flatten(batch)
+
+    def prepare() -> Any:
+        kernel = _kernel_for(request, batch)
+        if isinstance(kernel, str):
+            return kernel
+        solve = functools.partial(kernel, grid=batch.shape)
+        return jax.jit(solve).lower(leaves, np.int32(0)).compile()
+
+    forms = [(jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves]
+    key = "eager", request.insist, structure, *forms, _settings()
+    solve = _kept(request.program, key, prepare)
+    if isinstance(solve, str):
+        return otherwise(solve, batch, request.progress)
+    return watching.wait_for(functools.partial(solve, leaves), batch.count, request.progress)
+
+
+def _run_staged(
+    request: Request, spread: Spread | None, otherwise: Otherwise, batch: Batch
+) -> PyTree:
+    """Inside a program of the caller's, or on each device of a mesh."""
+    if spread is not None:
+        return solve_on_mesh(
+            functools.partial(_run_staged, request, None, otherwise), spread, batch
+        )
+    leaves, structure = jax.tree.flatten(batch)
+
+    def lower(obstacle: str | None, operands: tuple[list[Any], Any]) -> PyTree:
+        leaves, ticket = operands
+        batch = jax.tree.unflatten(structure, leaves)
+        kernel = obstacle or _kernel_for(request, batch)
+        if isinstance(kernel, str):
+            return otherwise(kernel, batch, False)
+        kernel.loaded.keep_forever()
+        return kernel(leaves, ticket, batch.shape)
+
+    def solve(ticket: Any) -> PyTree:
+        return decide_at_lowering(lower, shapes, (leaves, ticket))
+
+    shapes = jax.tree.map(
+        lambda one: jax.ShapeDtypeStruct(batch.shape + one.shape, one.dtype),
+        _jaxprs(request.program, batch).shapes,
+    )
+    if not request.progress:
+        return solve(np.int32(0))
+    # The bar's callbacks are effects, which must be known before lowering.
+    if isinstance(reason := _kernel_for(request, batch), str):
+        return otherwise(reason, batch, True)
+    return watching.with_progress(solve, batch.count, leaves[0])
+
+
+def _kernel_for(request: Request, batch: Batch) -> Kernel | str:
+    """The kernel, or why there is none."""
+    program = request.program
+    jaxprs = _jaxprs(program, batch)
+    try:
+        key = "source", id(jaxprs), batch.axes, len(batch.shape)
+        source = _kept(program, key, lambda: _kernel.Source(jaxprs, batch.axes, len(batch.shape)))
+        if not request.insist and (reason := source.why_slower(batch.count)):
+            return reason
+        kernel = source.compile(batch.count)
+    except Unsupported as reason:
+        return str(reason)
+    except Exception as error:
+        # A new release of JAX or llvmlite may break the compiler. XLA still gives the answer.
+        if request.insist:
+            raise
+        _LOG.warning("The native engine's compiler failed.", exc_info=True)
+        return f"its compiler failed with {error!r}"
+    _LOG.debug("Using the native engine, with %d lanes a thread.", kernel.width)
+    return kernel
+
+
+def _jaxprs(program: Program, batch: Batch) -> _kernel.Jaxprs:
+    def one_problem(leaf: Any, axes: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+        aval = jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(aval.shape[len(axes) :], aval.dtype, weak_type=aval.weak_type)
+
+    problem = program.placed(batch.map(one_problem), "kernel")
+    leaves, structure = jax.tree.flatten(problem)
+    automaton = _kernel.Automaton(
+        program.start, program.trip, program.review, program.result, program.done, program.in_review
+    )
+    key = "jaxprs", structure, *leaves, _settings()
+    return _kept(program, key, lambda: _kernel.trace(automaton, problem))
+
+
+def _settings() -> Hashable:
+    """Those of JAX that change what a program traces to, or where it runs."""
+    return tuple(
+        map(setting, ("jax_enable_x64", "jax_threefry_partitionable", "jax_default_device"))
+    )
+
+
+def _kept(program: Program, key: Hashable, make: Callable[[], Any]) -> Any:
+    compiled = program.compiled
+    if (found := compiled.get(key)) is None:
+        found = compiled.setdefault(key, make())
+    return found

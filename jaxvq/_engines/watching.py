@@ -1,0 +1,98 @@
+"""Progress and Ctrl-C while a native kernel runs."""
+
+import concurrent.futures
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxvq._common.arrays import PyTree, x64
+from jaxvq._common.progress import Bar
+from jaxvq._engines.program import setting
+from jaxvq._kernel import Watcher
+
+_POLL_SECONDS = 0.1
+
+# XLA runs a kernel on the calling thread, and only Python's main thread can take a signal.
+_STAND_IN = concurrent.futures.ThreadPoolExecutor(1, "jaxvq")
+
+_SHOWN: dict[int, contextlib.ExitStack] = {}
+
+
+def wait_for(solve: Callable[[Any], PyTree], count: int, progress: bool) -> PyTree:
+    """`solve(ticket)`, which an exception such as `KeyboardInterrupt` stops within one trip."""
+    watcher, doubles = Watcher(), setting("jax_enable_x64")
+
+    def to_the_end() -> PyTree:
+        with x64(doubles):
+            return jax.block_until_ready(solve(np.int32(watcher.ticket)))
+
+    with (
+        contextlib.closing(watcher),
+        _bar(watcher, count) if progress else contextlib.nullcontext(),
+    ):
+        main = threading.main_thread()
+        if threading.current_thread() is not main or not main.is_alive():
+            return to_the_end()
+        running = _STAND_IN.submit(to_the_end)
+        try:
+            while True:
+                # On Windows, a wait without a limit is deaf to Ctrl-C.
+                with contextlib.suppress(TimeoutError):
+                    return running.result(_POLL_SECONDS)
+        except BaseException:
+            watcher.stop()
+            concurrent.futures.wait([running])
+            raise
+
+
+def with_progress(solve: Callable[[Any], PyTree], count: int, after: Array) -> PyTree:
+    """`solve(ticket)` in a traced program, between callbacks that open and close a bar.
+
+    `after` is an operand of the solve, which keeps the first callback in any loop around it.
+    """
+    one_number = jax.ShapeDtypeStruct((), np.int32)
+    ticket = jax.pure_callback(functools.partial(_open, count), one_number, after)
+    results = solve(ticket)
+    jax.debug.callback(_close, ticket, jax.tree.leaves(results)[-1])
+    return results
+
+
+def _open(count: int, _: Any) -> np.int32:
+    watcher = Watcher()
+    if watcher.ticket:
+        _SHOWN[watcher.ticket] = stack = contextlib.ExitStack()
+        stack.callback(watcher.close)
+        stack.enter_context(_bar(watcher, count))
+    return np.int32(watcher.ticket)
+
+
+def _close(ticket: Any, _: Any) -> None:
+    _SHOWN.pop(int(ticket), contextlib.ExitStack()).close()
+
+
+@contextlib.contextmanager
+def _bar(watcher: Watcher, count: int) -> Iterator[None]:
+    ended = threading.Event()
+
+    def follow() -> None:
+        shown, last = 0, False
+        with Bar(count) as bar:
+            while not last:
+                last = ended.wait(_POLL_SECONDS)
+                finished = watcher.finished
+                bar.add(finished - shown)
+                shown = finished
+
+    follower = threading.Thread(target=follow, daemon=True)
+    follower.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        follower.join()

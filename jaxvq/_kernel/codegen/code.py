@@ -1,0 +1,191 @@
+"""One LLVM function as it is written: constants, loops, branches, calls and raw memory."""
+
+import contextlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from jaxvq._kernel.codegen.values import Value
+from jaxvq._kernel.graph.nodes import BOOL, INT32, INT64
+
+BYTE, WORD, VOID = ir.IntType(8), ir.IntType(64), ir.VoidType()
+
+
+class Code:
+    def __init__(self, function: ir.Function, width: int = 1, has_fma: bool = False) -> None:
+        self.function, self.width, self.has_fma = function, width, has_fma
+        function.attributes.add("nounwind")
+        self.entry = ir.IRBuilder(function.append_basic_block())
+        """Writes what must come before all else: stack slots and the addresses of buffers."""
+        self.builder = ir.IRBuilder(function.append_basic_block())
+        self.entry.position_before(self.entry.branch(self.builder.block))
+        self.values: dict[Hashable, Any] = {}
+        """What has been computed on every path to the current place."""
+        self._constants: dict[Hashable, Value] = {}
+        self._types: dict[Hashable, ir.Type] = {}
+
+    def type(self, dtype: np.dtype, wide: bool = False) -> ir.Type:
+        if (dtype, wide) not in self._types:
+            if dtype.kind == "f":
+                scalar = ir.DoubleType() if dtype.itemsize == 8 else ir.FloatType()
+            else:
+                scalar = ir.IntType(1 if dtype == BOOL else 8 * dtype.itemsize)
+            self._types[dtype, wide] = ir.VectorType(scalar, self.width) if wide else scalar
+        return self._types[dtype, wide]
+
+    def suffix(self, dtype: np.dtype, wide: bool) -> str:
+        """The type as the names of intrinsics spell it."""
+        return (
+            f"v{self.width}" * wide + ("f" if dtype.kind == "f" else "i") + str(8 * dtype.itemsize)
+        )
+
+    def constant(self, number: Any, dtype: np.dtype = INT64, wide: bool = False) -> Value:
+        key = repr(number), dtype, wide
+        if key not in self._constants:
+            with np.errstate(all="ignore"):
+                known = np.asarray(number).astype(dtype)[()]
+            signed = known.view(f"int{8 * dtype.itemsize}") if dtype.kind != "f" else known
+            constant = ir.Constant(self.type(dtype), signed.item())
+            if wide:
+                constant = ir.Constant(self.type(dtype, True), [constant] * self.width)
+            self._constants[key] = Value(self, constant, dtype, wide, known)
+        return self._constants[key]
+
+    def lane_numbers(self, dtype: np.dtype) -> Value:
+        if self.width == 1:
+            return self.constant(0, dtype)
+        return Value(
+            self, ir.Constant(self.type(dtype, True), list(range(self.width))), dtype, True
+        )
+
+    def widen(self, value: Value) -> Value:
+        """The value in every lane."""
+        if value.wide or self.width == 1:
+            return value
+        if value.known is not None:
+            return self.constant(value.known, value.dtype, True)
+        if value not in self.values:
+            blank = ir.Constant(self.type(value.dtype, True), ir.Undefined)
+            first = self.builder.insert_element(blank, value.ir, self.constant(0).ir)
+            spread = self.builder.shuffle_vector(first, blank, self._zero_mask())
+            self.values[value] = Value(self, spread, value.dtype, True)
+        return self.values[value]
+
+    def alike(self, *values: Value) -> Sequence[Value]:
+        for value in values:
+            if value.wide:
+                return [self.widen(value) for value in values]
+        return values
+
+    def lane(self, value: Value, number: Value) -> Value:
+        if not value.wide:
+            return value
+        return Value(self, self.builder.extract_element(value.ir, number.ir), value.dtype, False)
+
+    def mask(self, flag: Value) -> Value:
+        """The flags of all lanes as the bits of one integer."""
+        packed = self.builder.bitcast(self.widen(flag).ir, ir.IntType(self.width))
+        return Value(self, self.builder.zext(packed, WORD), INT64, False)
+
+    def any(self, flag: Value) -> Value:
+        return self.mask(flag).ne(0) if flag.wide else flag
+
+    def call(self, name: str, returns: ir.Type, operands: Sequence[Any]) -> Any:
+        """Call an intrinsic or a function of the C library."""
+        module = self.function.module
+        if name not in module.globals:
+            ir.Function(module, ir.FunctionType(returns, [x.type for x in operands]), name)
+        return self.builder.call(module.globals[name], operands)
+
+    @contextlib.contextmanager
+    def nested(self) -> Iterator[None]:
+        """Code that may not run: what it computes is forgotten at its end."""
+        count = len(self.values)
+        yield
+        while len(self.values) > count:
+            self.values.popitem()
+
+    @contextlib.contextmanager
+    def only_if(self, flag: Value, likely: bool | None = None) -> Iterator[None]:
+        """Code that runs if the flag is true in any lane."""
+        with self.builder.if_then(self.any(flag).ir, likely), self.nested():
+            yield
+
+    def patch(self, flag: Value, usual: Value, rare: Callable[[], Value]) -> Value:
+        """`flag.select(rare(), usual)`, which skips `rare` if no lane has the flag."""
+        flag, usual = self.alike(flag, usual)
+        needed = self.any(flag)
+        before = self.builder.block
+        with self.only_if(needed, likely=False):
+            patched, inside = flag.select(rare(), usual), self.builder.block
+        merged = self._phi(usual, before)
+        merged.ir.add_incoming(patched.ir, inside)
+        return merged
+
+    def repeat(self, body: Callable[..., Any], first: Sequence[Value] = ()) -> Sequence[Value]:
+        """Run `body(*carries)`, which gives a flag and the next carries, while the flag holds."""
+        builder, before = self.builder, self.builder.block
+        top = builder.append_basic_block()
+        builder.branch(top)
+        builder.position_at_end(top)
+        carries = [self._phi(value, before) for value in first]
+        with self.nested():
+            again, *last = body(*carries)
+            last = [self.widen(x) if old.wide else x for x, old in zip(last, first, strict=True)]
+            again = self.any(again)
+        for carry, value in zip(carries, last, strict=True):
+            carry.ir.add_incoming(value.ir, builder.block)
+        after = builder.append_basic_block()
+        builder.cbranch(again.ir, top, after)
+        builder.position_at_end(after)
+        return last
+
+    def count(
+        self,
+        start: Value | int,
+        stop: Value | int,
+        body: Callable[..., Any],
+        first: Sequence[Value] = (),
+        stride: int = 1,
+    ) -> Sequence[Value]:
+        """`carries = body(counter, *carries)` for counters from `start`, which is below `stop`."""
+
+        def one_pass(counter: Value, *carries: Value) -> list[Value]:
+            last = body(counter, *carries) or ()
+            following = counter.binary(stride, "", "add", flags=["nsw", "nuw"])
+            return [following < stop, following, *last]
+
+        return self.repeat(one_pass, [self.constant(0).like(start), *first])[1:]
+
+    def pointer(self, address: Value, pointee: ir.Type) -> Any:
+        return self.builder.inttoptr(address.ir, pointee.as_pointer())
+
+    def address_of(self, pointer: Any) -> Value:
+        return Value(self, self.builder.ptrtoint(pointer, WORD), INT64, False)
+
+    def peek(self, address: Value, dtype: np.dtype = INT64, atomic: bool = False) -> Value:
+        """The number at an address. It must be `atomic` if another thread may be writing it."""
+        pointer = self.pointer(address, self.type(dtype))
+        if atomic:
+            return Value(self, self.builder.load_atomic(pointer, "acquire", 8), dtype, False)
+        return Value(self, self.builder.load(pointer), dtype, False)
+
+    def poke(self, address: Value, value: Value | int) -> None:
+        value = address.like(value)
+        self.builder.store(value.ir, self.pointer(address, value.ir.type))
+
+    def fetch_add(self, address: Value, amount: Value | int) -> Value:
+        pointer, amount = self.pointer(address, WORD), address.like(amount)
+        return Value(
+            self, self.builder.atomic_rmw("add", pointer, amount.ir, "acq_rel"), INT64, False
+        )
+
+    def _phi(self, value: Value, block: ir.Block) -> Value:
+        phi = self.builder.phi(value.ir.type)
+        phi.add_incoming(value.ir, block)
+        return Value(self, phi, value.dtype, value.wide)
+
+    def _zero_mask(self) -> ir.Constant:
+        return ir.Constant(self.type(INT32, True), None)

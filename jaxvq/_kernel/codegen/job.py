@@ -1,0 +1,70 @@
+"""The memory through which Python, the handler and a kernel's threads talk, in 64-bit words."""
+
+import enum
+
+from jaxvq._kernel.codegen.values import Value
+
+
+class Header(enum.IntEnum):
+    """A call's first operand, in 32-bit words."""
+
+    KEY = 0
+    """Two words that name the kernel by its content."""
+    TICKET = 2
+    """Which `Watch` the call reports to. Nobody looks at the first."""
+    TEAMS = 3
+    """How many threads have enough problems to fill their lanes."""
+    GRID = 4
+    """The size of each dimension of the grid of problems follows."""
+
+
+class Job(enum.IntEnum):
+    """What the threads of one call share."""
+
+    NEXT = 0
+    """The first problem that no thread has claimed. It has a cache line to itself."""
+    THREADS = 8
+    PENDING = 9
+    STARTED = 10
+    """How many threads got their scratch memory. One is enough."""
+    WATCH = 11
+    ENTRY = 12
+    API = 13
+    FUTURE = 14
+    BUFFERS = 15
+    """The addresses of the header, the inputs and the outputs follow."""
+
+
+class Watch(enum.IntEnum):
+    """Progress that Python reads, and a flag that it sets, while a call runs."""
+
+    FINISHED = 0
+    STOP = 1
+    SIZE = 8
+
+
+class Entry(enum.IntEnum):
+    """One of the linked list of loaded kernels."""
+
+    KEY = 0
+    FUNCTION = 1
+    """Zero once it has been unloaded."""
+    SCRATCH_BYTES = 2
+    NEXT = 3
+    SIZE = 4
+
+
+TICKETS = 64
+
+
+class Shared(enum.IntEnum):
+    """The handler's one global array."""
+
+    FIRST_ENTRY = 0
+    CORES = 1
+    WATCHES = 8
+    SIZE = WATCHES + Watch.SIZE * TICKETS
+
+
+def word(address: Value, number: int | Value) -> Value:
+    return address + number * 8

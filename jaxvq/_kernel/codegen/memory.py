@@ -1,0 +1,144 @@
+"""Where arrays lie. The lanes of an entry are adjacent, so one load gives it for all of them."""
+
+import collections
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+
+from jaxvq._kernel.codegen.code import VOID, Code
+from jaxvq._kernel.codegen.values import Value
+from jaxvq._kernel.graph.affine import Affine, Place
+from jaxvq._kernel.graph.nodes import BOOL, INT32, INT64, Node
+from jaxvq._kernel.graph.tasks import UNROLLED
+
+ALIGNMENT = 64
+
+# Tiny arrays go on the stack, where LLVM turns them into registers. A thread's stack may be small.
+_STACK_BYTES = 2**16
+
+_UINT8 = np.dtype("uint8")
+
+
+class Buffer(NamedTuple):
+    code: Code
+    pointer: Any
+    dtype: np.dtype
+    wide: bool
+
+    def load(self, place: Place) -> Value:
+        code, held = self.code, held_as(self.dtype)
+        offset, wide = as_value(code, place), self.wide
+        if offset.wide:
+            blank = ir.Constant(code.type(held, True), None)
+            loaded, wide = self._by_lane("gather", blank.type, offset, [], [blank]), True
+        else:
+            loaded = code.builder.load(self._entry(offset), align=self._alignment)
+        value = Value(code, loaded, held, wide)
+        return value.ne(0) if self.dtype == BOOL else value
+
+    def store(self, place: Place, value: Value) -> None:
+        code, offset = self.code, as_value(self.code, place)
+        value = code.widen(value) if self.wide else value
+        value = value.cast("zext", _UINT8) if self.dtype == BOOL else value
+        if offset.wide:
+            self._by_lane("scatter", VOID, offset, [value.ir], [])
+        else:
+            code.builder.store(value.ir, self._entry(offset), align=self._alignment)
+
+    def numbers(self) -> "Buffer":
+        """The same memory as single numbers: lane k of entry i is number i·width + k."""
+        held = held_as(self.dtype)
+        pointer = self.code.builder.bitcast(self.pointer, self.code.type(held).as_pointer())
+        return Buffer(self.code, pointer, held, False)
+
+    @property
+    def _alignment(self) -> int:
+        return min(self.dtype.itemsize * (self.code.width if self.wide else 1), ALIGNMENT)
+
+    def _entry(self, offset: Value) -> Any:
+        if offset.known == 0:
+            return self.pointer
+        return self.code.builder.gep(self.pointer, [offset.ir], inbounds=True)
+
+    def _by_lane(self, name: str, returns: Any, offset: Value, before: list, after: list) -> Any:
+        """A gather or a scatter, for a place that differs between lanes."""
+        code, held = self.code, held_as(self.dtype)
+        if self.wide:
+            offset = offset * code.width + code.lane_numbers(INT64)
+        addresses = offset * held.itemsize + code.address_of(self.pointer)
+        pointers = ir.VectorType(code.type(held).as_pointer(), code.width)
+        operands = [
+            *before,
+            code.builder.inttoptr(addresses.ir, pointers),
+            code.constant(held.itemsize, INT32).ir,
+            code.constant(True, BOOL, True).ir,
+            *after,
+        ]
+        types = f"{code.suffix(held, True)}.v{code.width}p0{code.suffix(held, False)}"
+        return code.call(f"llvm.masked.{name}.{types}", returns, operands)
+
+
+class Scratch:
+    """A thread's working memory. What was freed last is used first, since it is still in cache."""
+
+    def __init__(self, code: Code, base: Any) -> None:
+        self.code, self.base = code, base
+        self.size = self._on_stack = 0
+        self._free: dict[int, list[int]] = collections.defaultdict(list)
+        self._given: dict[Any, tuple[int, int]] = {}
+
+    def allocate(self, node: Node, lasting: bool = False) -> Buffer:
+        """Memory for a node. That of a `lasting` one can also be reached lane by lane."""
+        code = self.code
+        wide = node.varying and code.width > 1
+        entry = code.type(held_as(node.dtype), wide)
+        size = node.size * node.dtype.itemsize * (code.width if wide else 1)
+        size += -size % ALIGNMENT
+        if node.size <= UNROLLED and not lasting and self._on_stack + size <= _STACK_BYTES:
+            self._on_stack += size
+            slot = code.entry.alloca(ir.ArrayType(entry, max(node.size, 1)))
+            slot.align = ALIGNMENT
+            return Buffer(code, code.entry.bitcast(slot, entry.as_pointer()), node.dtype, wide)
+        if self._free[size] and not lasting:
+            start = self._free[size].pop()
+        else:
+            start, self.size = self.size, self.size + size
+        first = code.entry.gep(self.base, [code.constant(start).ir], inbounds=True)
+        pointer = code.entry.bitcast(first, entry.as_pointer())
+        self._given[pointer] = size, start
+        return Buffer(code, pointer, node.dtype, wide)
+
+    def free(self, buffer: Buffer) -> None:
+        if buffer.pointer in self._given:
+            size, start = self._given.pop(buffer.pointer)
+            self._free[size].append(start)
+
+
+def outside(code: Code, address: Value, dtype: np.dtype) -> Buffer:
+    """An array of XLA's."""
+    return Buffer(code, code.pointer(address, code.type(held_as(dtype))), dtype, False)
+
+
+def held_as(dtype: np.dtype) -> np.dtype:
+    return _UINT8 if dtype == BOOL else dtype
+
+
+def as_value(code: Code, place: Place) -> Value:
+    """A place, whose symbols are values, as a value."""
+    if not isinstance(place, Affine):
+        return code.constant(place)
+    if place not in code.values:
+        if place.offset:
+            total = as_value(code, Affine(place.terms)).binary(
+                place.offset, "", "add", flags=["nsw"]
+            )
+        else:
+            total, *others = (
+                value if stride == 1 else value.binary(stride, "", "mul", flags=["nsw"])
+                for value, stride in place.terms.items()
+            )
+            for term in others:
+                total = total.binary(term, "", "add", flags=["nsw"])
+        code.values[place] = total
+    return code.values[place]

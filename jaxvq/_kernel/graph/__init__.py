@@ -1,0 +1,1 @@
+"""The compiler's own form of a program: a dozen kinds of node, and their order in loops."""

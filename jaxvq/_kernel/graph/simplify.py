@@ -1,0 +1,75 @@
+"""Rewrites of an operation on entries into less work with the same result."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxvq._kernel.graph.nodes import BOOL, Kind, Node
+
+if TYPE_CHECKING:
+    from jaxvq._kernel.graph.build import Graph
+
+# Enough to turn constant indices and flags into numbers. LLVM folds the floats.
+_FOLDS: dict[str, Any] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "max": np.maximum,
+    "min": np.minimum,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "not": np.invert,
+    "convert": lambda value: value,
+}
+
+
+def simplify(graph: "Graph", operation: str, inputs: list[Node], dtype: np.dtype) -> Node | None:
+    """A simpler node for `operation(*inputs)`, if there is one."""
+    known = [x.known for x in inputs]
+    if operation == "select":
+        return _select(graph, *inputs)
+    if all(value is None for value in known):
+        return None
+    exact = inputs[0].dtype.kind != "f" or (operation == "convert" and dtype.kind == "f")
+    if exact and operation in _FOLDS and all(value is not None for value in known):
+        with np.errstate(all="ignore"):
+            return graph.full(inputs[0].shape, _FOLDS[operation](*known), dtype)
+    if operation in ("and", "or") and dtype == BOOL:
+        side = 0 if known[0] is not None else 1
+        return inputs[1 - side] if known[side] == (operation == "and") else inputs[side]
+    if operation in ("mul", "div") and known[1] == 1:
+        return inputs[0]
+    if operation == "mul" and known[0] == 1:
+        return inputs[1]
+    if operation == "div" and dtype.kind == "f" and _is_power_of_two(known[1]):
+        return graph.map("mul", inputs[0], 1 / known[1])
+    return None
+
+
+def _select(graph: "Graph", flag: Node, yes: Node, no: Node) -> Node | None:
+    if flag.known is not None or yes is no:
+        return yes if flag.known else no
+    if flag.base.size == 1 and yes.kind is Kind.PUT and _changes(yes, no):
+        # A choice between an array and its update is an update that may not count: no copy.
+        target, updates, counts, *starts = yes.inputs
+        whole = graph.view(flag, (), [0] * len(flag.shape))
+        array = graph.map("select", whole, target.inputs[0], no)
+        mapping, axes, combine = yes.detail
+        moving = dict(zip(axes, starts, strict=True))
+        return graph.put(array, updates, graph.map("and", counts, whole), mapping, moving, combine)
+    return None
+
+
+def _changes(update: Node, array: Node) -> bool:
+    """Whether `update` is `array` after some PUTs."""
+    while update is not array and update.kind is Kind.PUT and update.inputs[0].inputs:
+        update = update.inputs[0].inputs[0]
+    return update is array
+
+
+def _is_power_of_two(value: Any) -> bool:
+    return value is not None and 2.0**-64 < abs(value) < 2.0**64 and abs(np.frexp(value)[0]) == 0.5

@@ -1,0 +1,154 @@
+"""Reading a jaxpr into a graph, one rule for each primitive."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxvq._kernel.graph import affine
+from jaxvq._kernel.graph.affine import Shape
+from jaxvq._kernel.graph.build import Graph
+from jaxvq._kernel.graph.nodes import Node, Unsupported
+
+
+class Call(NamedTuple):
+    """One use of a primitive. `shape` and `dtype` are those of its first result."""
+
+    graph: Graph
+    name: str
+    params: dict[str, Any]
+    shape: Shape
+    dtype: np.dtype
+
+
+Rule = Callable[..., Node | Sequence[Node]]
+"""`rule(call, *operands)` gives the result or the results."""
+
+RULES: dict[str, Rule] = {}
+
+TAKE_KEYS: set[str] = set()
+"""Primitives whose rules see a random key as its two words. Others are applied to each word."""
+
+
+def rule(*names: str, takes_keys: bool = False) -> Callable[[Rule], Rule]:
+    def enter(function: Rule) -> Rule:
+        RULES.update(dict.fromkeys(names, function))
+        TAKE_KEYS.update(names if takes_keys else ())
+        return function
+
+    return enter
+
+
+def in_jax(*names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Enter `function(*arrays, **params)`, which says in simpler JAX what a primitive does."""
+
+    def enter(function: Callable[..., Any]) -> Callable[..., Any]:
+        @rule(*names, takes_keys=True)
+        def expand(call: Call, *operands: Node) -> list[Node]:
+            return inline(call.graph, functools.partial(function, **call.params), operands)
+
+        return function
+
+    return enter
+
+
+def inline(graph: Graph, function: Callable[..., Any], operands: Sequence[Node]) -> list[Node]:
+    """The results of a JAX function of nodes."""
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands]
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return translate(graph, jax.make_jaxpr(function)(*shapes), operands)
+
+
+def translate(graph: Graph, closed: Any, operands: Sequence[Node]) -> list[Node]:
+    """The results of a jaxpr, open or closed."""
+    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    constants = [_constant(graph, c, v.aval) for c, v in zip(consts, jaxpr.constvars, strict=False)]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
+
+    def read(atom: Any) -> Node:
+        return _constant(graph, atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
+
+    for equation in _needed(jaxpr):
+        results = _apply(graph, equation, [read(atom) for atom in equation.invars])
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def layout(aval: Any) -> tuple[Shape, np.dtype]:
+    """The shape and dtype with which a kernel holds such an array."""
+    if not hasattr(aval, "dtype") or not all(isinstance(size, int) for size in aval.shape):
+        raise Unsupported(f"a value of type {aval} is not an array of fixed shape")
+    if _is_key(aval):
+        if str(aval.dtype) != "key<fry>":
+            raise Unsupported(f"random keys of type {aval.dtype} are not supported")
+        return (*aval.shape, 2), np.dtype("uint32")
+    dtype = aval.dtype
+    if not isinstance(dtype, np.dtype) or dtype.char not in "?bBhHiIlLqQfd":
+        raise Unsupported(f"the dtype {dtype} is not supported")
+    return tuple(aval.shape), dtype
+
+
+def _needed(jaxpr: Any) -> list[Any]:
+    """The equations that the results depend on."""
+    if jaxpr.effects and (effects := [e for e in jaxpr.effects if "NamedAxis" not in repr(e)]):
+        raise Unsupported(f"it has a side effect ({type(effects[0]).__name__})")
+    live, needed = set(map(id, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if not live.isdisjoint(map(id, equation.outvars)):
+            live.update(map(id, equation.invars))
+            needed.append(equation)
+    return needed[::-1]
+
+
+def _apply(graph: Graph, equation: Any, operands: list[Node]) -> Sequence[Node]:
+    name, aval = equation.primitive.name, equation.outvars[0].aval
+    if name not in RULES:
+        raise Unsupported(f"the primitive `{name}` is not supported")
+    layouts = [layout(variable.aval) for variable in equation.outvars]
+    call = Call(graph, name, equation.params, *layouts[0])
+    if all(0 in shape for shape, _ in layouts):
+        return [graph.full(shape, 0, dtype) for shape, dtype in layouts]
+    if name not in TAKE_KEYS and _is_key(aval):
+        return _word_by_word(call._replace(shape=aval.shape), equation, operands)
+    results = _as_list(RULES[name](call, *operands))
+    if [(x.shape, x.dtype) for x in results] != layouts:
+        raise Unsupported(f"this form of the primitive `{name}` is not supported")
+    return results
+
+
+def _word_by_word(call: Call, equation: Any, operands: list[Node]) -> list[Node]:
+    """Move keys about by moving their first words, and then their second."""
+    graph, words = call.graph, []
+    for k in range(2):
+        parts = [
+            graph.view(x, x.shape[:-1], [*affine.identity(x.shape[:-1]), k])
+            if _is_key(atom.aval)
+            else x
+            for x, atom in zip(operands, equation.invars, strict=True)
+        ]
+        results = _as_list(RULES[call.name](call, *parts))
+        words.append(
+            [(graph.reshape(x, (*x.shape, 1)), (0,) * len(x.shape) + (k,)) for x in results]
+        )
+    return [graph.assemble((*pair[0][0].shape[:-1], 2), pair) for pair in zip(*words, strict=True)]
+
+
+def _as_list(results: Node | Sequence[Node]) -> Sequence[Node]:
+    return [results] if isinstance(results, Node) else results
+
+
+def _constant(graph: Graph, value: Any, aval: Any) -> Node:
+    if isinstance(value, jax.core.Tracer):
+        raise Unsupported("a function closes over a traced value")
+    dtype = layout(aval)[1]
+    if _is_key(aval):
+        with jax.ensure_compile_time_eval():
+            value = jax.random.key_data(value)
+    return graph.constant(value, dtype)
+
+
+def _is_key(aval: Any) -> bool:
+    return not isinstance(aval.dtype, np.dtype) and str(aval.dtype).startswith("key<")

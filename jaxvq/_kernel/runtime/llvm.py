@@ -1,0 +1,120 @@
+"""Compiling IR for a CPU, and loading machine code. The releases of llvmlite differ only here."""
+
+import functools
+from typing import Any, NamedTuple
+
+import llvmlite
+from llvmlite import binding, ir
+
+# From 0.45, llvmlite has only LLVM's new pass manager, and initialises itself.
+_OLD = tuple(map(int, llvmlite.__version__.split(".")[:2])) < (0, 45)
+
+
+class Target(NamedTuple):
+    triple: str
+    cpu: str
+    features: str
+
+    def has(self, feature: str) -> bool:
+        return f"+{feature}" in self.features.split(",")
+
+    @property
+    def is_x86(self) -> bool:
+        return self.triple.startswith("x86_64")
+
+    @property
+    def vector_bytes(self) -> int:
+        return 64 if self.has("avx512f") else 32 if self.has("avx2") else 16
+
+    @property
+    def has_fma(self) -> bool:
+        return self.has("fma") or not self.is_x86
+
+
+@functools.cache
+def host() -> Target:
+    _initialise()
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return Target(binding.get_process_triple(), binding.get_host_cpu_name(), features)
+
+
+def version() -> str:
+    return f"{llvmlite.__version__} {binding.llvm_version_info}"
+
+
+def compile_module(module: ir.Module, target: Target, vectorise: bool = False) -> bytes:
+    """An object file. `vectorise` runs LLVM's whole pipeline, which only code of one lane needs."""
+    machine = _machine(target)
+    # In a context of its own, the module's types and constants are freed with it.
+    with (
+        binding.create_context() as context,
+        binding.parse_assembly(str(module), context) as parsed,
+    ):
+        parsed.triple, parsed.data_layout = target.triple, str(machine.target_data)
+        parsed.verify()
+        (_optimise_old if _OLD else _optimise)(parsed, machine, vectorise)
+        return machine.emit_object(parsed)
+
+
+class Library:
+    """Machine code in memory. It stays there until `close`, even while Python shuts down."""
+
+    def __init__(self, object_file: bytes) -> None:
+        self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine(host()))
+        self._engine.add_object_file(binding.ObjectFileRef.from_data(object_file))
+        self._engine.finalize_object()
+        self._engine._owned = True
+
+    def function(self, name: str) -> int:
+        return self._engine.get_function_address(name)
+
+    def variable(self, name: str) -> int:
+        return self._engine.get_global_value_address(name)
+
+    def close(self) -> None:
+        self._engine._owned = False
+        self._engine.close()
+
+
+def _optimise(module: Any, machine: Any, vectorise: bool) -> None:
+    tuning = binding.create_pipeline_tuning_options(speed_level=2)
+    tuning.slp_vectorization = False
+    builder = binding.create_pass_builder(machine, tuning)
+    if vectorise:
+        passes = builder.getModulePassManager()
+    else:
+        passes = binding.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+    passes.run(module, builder)
+
+
+def _optimise_old(module: Any, machine: Any, vectorise: bool) -> None:
+    passes = binding.create_module_pass_manager()
+    machine.add_analysis_passes(passes)
+    if vectorise:
+        builder = binding.create_pass_manager_builder()
+        builder.opt_level, builder.loop_vectorize = 2, True
+        builder.populate(passes)
+    else:
+        passes.add_sroa_pass()
+        passes.add_instruction_combining_pass()
+    passes.run(module)
+
+
+def _machine(target: Target) -> Any:
+    _initialise()
+    return binding.Target.from_triple(target.triple).create_target_machine(
+        cpu=target.cpu, features=target.features, opt=2, jit=True
+    )
+
+
+@functools.cache
+def _initialise() -> None:
+    if _OLD:
+        binding.initialize()
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
