@@ -1,6 +1,10 @@
 """Batched quasi-Newton solvers on JAX: Kanamori and Ohara's V-BFGS, V-DFP and their family."""
 
 from jaxvq import robustness
+from jaxvq._fitting.covariance import covariance
+from jaxvq._fitting.curve_fit import curve_fit
+from jaxvq._fitting.fit import Fit
+from jaxvq._fitting.least_squares import least_squares
 from jaxvq._front.minimize import minimize, minimize_batch
 from jaxvq._front.scipy import scipy_method
 from jaxvq._line_searches import Exact, Perturbed, Wolfe
@@ -20,6 +24,7 @@ __all__ = [
     "Bounded",
     "Custom",
     "Exact",
+    "Fit",
     "LimitedMemory",
     "NegLog",
     "Perturbed",
@@ -32,7 +37,10 @@ __all__ = [
     "VBroyden",
     "Wolfe",
     "best_params",
+    "covariance",
+    "curve_fit",
     "divergence",
+    "least_squares",
     "minimize",
     "minimize_batch",
     "quasi_newton",

@@ -1,0 +1,98 @@
+"""`least_squares`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxvq._common.arrays import PyTree, Scalar
+from jaxvq._fitting.fit import Fit
+from jaxvq._fitting.losses import Points
+from jaxvq._fitting.solve import as_sides, read_options, real_vector, solve
+from jaxvq._front.arguments import SINGLE
+from jaxvq._rules import Rule
+from jaxvq._solver.layout import Layout, is_plain_list
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    in_axes: Any = None,
+    bounds: Any = None,
+    loss: str = "linear",
+    f_scale: Scalar = 1.0,
+    progress: bool = False,
+    absolute_sigma: bool = False,
+    kwargs: Mapping[str, Any] | None = None,
+    method: str | Rule | None = None,
+    gtol: Scalar = None,
+    maxiter: Scalar = None,
+    maxfev: Scalar = None,
+    x_scale: Any = None,
+    diff: str = "auto",
+    engine: str = "auto",
+    **scipy_options: Any,
+) -> Fit:
+    """Minimise half the sum of the squared residuals, or of their loss, for one problem or many.
+
+    It works under `jax.jit` and `jax.vmap`, and `jax.grad` differentiates `x` and `cost`.
+
+    >>> import jax.numpy as jnp, jaxvq
+    >>> fit = jaxvq.least_squares(lambda x, y: x - y, 0.0, (jnp.array([1.0, 2.0, 3.0]),))
+    >>> round(float(fit.x), 3), round(float(fit.stderr), 3)
+    (2.0, 0.577)
+
+    Args:
+        residuals: `residuals(x, *args)` returns an array, or a pytree of them, real or complex.
+        x0: The start, as for `minimize`.
+        args: More arguments for `residuals`.
+        in_axes: One entry for `x0` and one for each of `args`, read as `jax.vmap` reads them.
+            Without it there is one problem.
+        bounds: `(lower, upper)`, each a scalar or like `x0`, with the batch axis in front if each
+            problem has its own.
+        loss: `"linear"`, `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`, as in SciPy.
+        f_scale: The residual from which a robust loss treats a point as an outlier.
+        progress: Whether to draw a progress bar on standard error.
+        absolute_sigma: Whether the residuals have variance 1. Otherwise the covariance is scaled
+            by the reduced χ².
+        kwargs: Keyword arguments for `residuals`, shared by the batch.
+        method: See `curve_fit`.
+        gtol: See `curve_fit`.
+        maxiter: See `curve_fit`.
+        maxfev: See `curve_fit`.
+        x_scale: See `curve_fit`.
+        diff: See `curve_fit`.
+        engine: See `curve_fit`.
+        scipy_options: See `curve_fit`.
+    """
+    if not callable(residuals):
+        raise TypeError(f"`residuals` must be a function of (x, *args), but got {residuals!r}.")
+    options = read_options(
+        loss,
+        f_scale,
+        absolute_sigma,
+        progress,
+        counts=False,
+        method=method,
+        gtol=gtol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        x_scale=x_scale,
+        diff=diff,
+        engine=engine,
+        scipy=scipy_options,
+    )
+
+    def points(x: PyTree, *args: Any) -> Points:
+        found = residuals(x, *args, **(kwargs or {}))
+        if not any(jnp.size(leaf) for leaf in jax.tree.leaves(found)):
+            raise ValueError(f"`residuals` must return at least one number, but gave {found!r}.")
+        return Points(real_vector(found, Layout.of(x).dtype))
+
+    sides = as_sides(bounds)
+    if sides is not None and isinstance(x0, list | tuple) and not is_plain_list(x0):
+        sides = bounds
+    return solve(points, x0, args, SINGLE if in_axes is None else in_axes, sides, options, False)

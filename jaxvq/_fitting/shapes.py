@@ -1,0 +1,164 @@
+"""Which axes of the arguments of `curve_fit` are the batch, and what the model takes as `xdata`."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvq._common import checks
+from jaxvq._common.arrays import PyTree
+from jaxvq._fitting.observations import Noise, Shape, as_numbers, broadcasts, unmasked
+from jaxvq._fitting.parameters import Parameters
+from jaxvq._front.data import is_data, is_list, readings
+
+_UNTRACEABLE = jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError
+
+
+@dataclasses.dataclass(frozen=True)
+class Shapes:
+    batch: Shape
+    data: Shape
+    """One problem's `ydata`."""
+    parameters: dict[Any, Shape]
+    treedef: Any
+    inputs: list[Any]
+    """The leaves of `xdata`."""
+    own: list[bool]
+    """Which of them have the batch's axes."""
+    passed: list[bool]
+    """Which of them reach the model as JAX's arrays. It gets the others as they are."""
+
+    def xdata(self, inputs: list[Any], passed: list[Any]) -> PyTree:
+        given, pairs = iter(passed), zip(inputs, self.passed, strict=True)
+        return self.treedef.unflatten(next(given) if flag else _frozen(a) for a, flag in pairs)
+
+    def arguments(self, inputs: list[Any], y: Any, noise: Noise) -> tuple[Any, Any]:
+        """(the passed inputs, y, noise) with one batch axis, and their `in_axes`."""
+        chosen = [(a, own) for a, own, f in zip(inputs, self.own, self.passed, strict=True) if f]
+        ranks = len(self.data), 2
+        own_noise = Noise(*(np.ndim(a) > rank for a, rank in zip(noise, ranks, strict=True)))
+        noise_axes = Noise(*(0 if own else None for own in own_noise))
+        arrays = [self._flat(*each) for each in chosen], self._flat(y, True)
+        axes = [0 if own else None for _, own in chosen], 0, noise_axes
+        return (*arrays, Noise(*map(self._flat, noise, own_noise))), axes
+
+    def flattened(self, name: str, values: dict[Any, Any]) -> tuple[Any, Any]:
+        """A value for each parameter with one batch axis or none, and their `in_axes`."""
+        flat, axes = {}, {}
+        for key, value in values.items():
+            one = self.parameters[key]
+            own = value.shape not in ((), one)
+            if own and value.shape != self.batch + one:
+                raise ValueError(
+                    f"`{name}` must be shared, or have the batch's axes {self.batch} in front, but "
+                    f"gives parameter {key!r} the shape {value.shape}."
+                )
+            flat[key], axes[key] = self._flat(value, own), 0 if own else None
+        return flat, axes
+
+    def unflattened(self, results: PyTree) -> PyTree:
+        if len(self.batch) < 2:
+            return results
+        return jax.tree.map(lambda leaf: leaf.reshape(self.batch + leaf.shape[1:]), results)
+
+    def _flat(self, array: Any, own: bool) -> Any:
+        if not own or len(self.batch) < 2:
+            return array
+        return array.reshape(math.prod(self.batch), *array.shape[len(self.batch) :])
+
+
+def find_shapes(
+    model: Callable[..., Any], xdata: Any, y: Shape, parameters: Parameters, batch_axes: int | None
+) -> Shapes:
+    """By tracing the model, with the first reading of `xdata` that it takes."""
+    if batch_axes is not None and checks.count("batch_axes", batch_axes, 0) > len(y):
+        raise ValueError(f"`batch_axes` is {batch_axes}, but `ydata` has only the shape {y}.")
+    batch, errors = y[: batch_axes or 0], []
+    sizes = parameters.shapes(y, None if batch_axes is None else batch)
+    for reading, as_is in _readings(xdata, may_stack=not batch):
+        inputs, treedef = jax.tree.flatten(reading)
+        own = [_has_batch(leaf, batch, y) for leaf in inputs]
+        passed = [flag or (is_data(a) and not as_is) for a, flag in zip(inputs, own, strict=True)]
+        shapes = Shapes(batch, y[len(batch) :], sizes, treedef, inputs, own, passed)
+        try:
+            output = _output_shape(model, parameters, shapes)
+        except Exception as error:
+            errors.append(error)
+            continue
+        return _matched(shapes, output, y, batch_axes)
+    if isinstance(errors[-1], _UNTRACEABLE):
+        errors[-1].add_note(
+            "JAX must be able to trace `model`: write it with `jax.numpy` in place of `numpy` or "
+            "`math`, and with `jnp.where` in place of `if`."
+        )
+    raise errors[-1]
+
+
+def _readings(xdata: Any, may_stack: bool) -> Iterator[tuple[PyTree, bool]]:
+    """Each form of `xdata`, and whether the model is to get it as it is.
+
+    A model that gets NumPy's arrays may use NumPy on them. What it computes from them alone is then
+    computed once, and in their own precision.
+    """
+    if hasattr(xdata, "columns"):
+        *_, (columns,) = readings([xdata], [False])
+        forms = [columns, unmasked(xdata)]
+    else:
+        forms = [jax.tree.map(unmasked, xdata, is_leaf=is_list)]
+    for form in forms:
+        rows = form if isinstance(form, list | tuple) and all(map(is_data, form)) else ()
+        if may_stack and len({np.shape(row) for row in rows}) == 1:
+            form = as_numbers("xdata", form)
+        yield form, True
+        yield form, False
+
+
+def _output_shape(model: Callable[..., Any], parameters: Parameters, shapes: Shapes) -> Shape:
+    values = {
+        key: jax.ShapeDtypeStruct(shapes.parameters[key], value.dtype)
+        for key, value in parameters.start.items()
+    }
+    passed = [
+        jax.ShapeDtypeStruct(np.shape(leaf)[len(shapes.batch) * own :], jax.typeof(leaf).dtype)
+        for leaf, own, flag in zip(shapes.inputs, shapes.own, shapes.passed, strict=True)
+        if flag
+    ]
+
+    def predict(values: PyTree, passed: list[Any]) -> Any:
+        return jnp.asarray(parameters.call(model, shapes.xdata(shapes.inputs, passed), values))
+
+    return jax.eval_shape(predict, values, passed).shape
+
+
+def _matched(shapes: Shapes, output: Shape, y: Shape, batch_axes: int | None) -> Shapes:
+    if batch_axes is None:
+        # A model that gives one number is a constant curve, as in SciPy.
+        split = max(len(y) - max(len(output), 1), 0)
+        shapes = dataclasses.replace(shapes, batch=y[:split], data=y[split:])
+    if not broadcasts(output, shapes.data):
+        raise ValueError(
+            f"`model` gives the shape {output}, which does not match the last axes of `ydata`, "
+            f"whose shape is {y}. The batch's axes go first, and with an `xdata` for each problem, "
+            "say how many they are with `batch_axes`."
+        )
+    if 0 in shapes.data:
+        raise ValueError(f"`ydata` must have at least one point, but has shape {y}.")
+    return shapes
+
+
+def _has_batch(leaf: Any, batch: Shape, y: Shape) -> bool:
+    if not (batch and is_data(leaf)):
+        return False
+    return np.shape(leaf)[: len(batch)] == batch and np.shape(leaf) != y[len(batch) :]
+
+
+def _frozen(leaf: Any) -> Any:
+    """The model is traced twice, so it must not change the user's array."""
+    if isinstance(leaf, np.ndarray):
+        leaf = leaf.view()
+        leaf.flags.writeable = False
+    return leaf

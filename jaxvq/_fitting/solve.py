@@ -1,0 +1,201 @@
+"""What `curve_fit` and `least_squares` share: their options, the Jacobian, and the run."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvq._common.arrays import PyTree
+from jaxvq._common.checks import is_known, number, require
+from jaxvq._engines import run
+from jaxvq._fitting import losses
+from jaxvq._fitting.fit import Fit
+from jaxvq._fitting.losses import Points
+from jaxvq._fitting.program import Fitting
+from jaxvq._front.arguments import gather
+from jaxvq._front.data import as_array
+from jaxvq._front.implicit import differentiable
+from jaxvq._front.minimize import check_engine
+from jaxvq._front.objective import check_diff, value_and_gradient
+from jaxvq._front.transformations import transformable
+from jaxvq._rules import Rule, as_rule
+from jaxvq._solver.solver import Solver
+
+# SciPy's options that choose among its algorithms, or that the default stopping test makes
+# needless. They are accepted, so that calls written for SciPy run.
+_SCIPY_METHODS = "lm", "trf", "dogbox"
+_IGNORED = {"jac", "ftol", "xtol", "check_finite", "nan_policy", "verbose", "diff_step", "epsfcn"}
+_IGNORED |= {"factor", "diag", "col_deriv", "tr_solver", "tr_options", "jac_sparsity", "workers"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Checked options."""
+
+    loss: str
+    f_scale: Any
+    is_absolute: bool
+    solver: Solver
+    x_scale: Any
+    diff: str
+    engine: str
+    progress: bool
+
+
+def read_options(
+    loss: str,
+    f_scale: Any,
+    absolute_sigma: bool,
+    progress: bool,
+    *,
+    counts: bool,
+    method: str | Rule | None,
+    gtol: Any,
+    maxiter: Any,
+    maxfev: Any,
+    x_scale: Any,
+    diff: str,
+    engine: str,
+    scipy: dict[str, Any],
+) -> Options:
+    """`counts` says whether there are data, which the Poisson loss needs."""
+    known = ["linear", *losses.ROBUST, *["poisson"] * counts]
+    if not (isinstance(loss, str) and loss in known):
+        hint = ' `curve_fit` also has "poisson".' * (not counts)
+        raise ValueError(f"`loss` must be one of {known}, but got {loss!r}.{hint}")
+    scale = number("f_scale", f_scale)
+    message = "`f_scale` must be one positive, finite number, but got {}."
+    require(np.ndim(scale) == 0, message, scale)
+    require((scale > 0) & (scale < np.inf), message, scale)
+    if unknown := sorted(set(scipy) - _IGNORED - {"max_nfev"}):
+        hint = " The `Fit` has `nfev`, `status` and `message`." * ("full_output" in unknown)
+        raise TypeError(f"Unknown options {unknown}. See the function's signature.{hint}")
+    check_engine(engine)
+    check_diff(diff)
+    rule = as_rule("vbfgs" if method is None or method in _SCIPY_METHODS else method)
+    if not rule.bfgs_form:
+        raise ValueError(
+            f'A fit needs a `method` of the BFGS form, such as "vbfgs", "bfgs" or "ssbfgs", but '
+            f"got {method!r}."
+        )
+    # MINPACK reads a limit of 0 as its default.
+    maxfev = scipy.get("max_nfev", maxfev)
+    maxfev = None if isinstance(maxfev, int) and maxfev == 0 else maxfev
+    solver = Solver(rule, gtol=gtol, maxiter=maxiter, maxfev=maxfev)
+    x_scale = None if isinstance(x_scale, str) and x_scale == "jac" else x_scale
+    is_absolute = bool(absolute_sigma) or loss == "poisson"
+    return Options(loss, f_scale, is_absolute, solver, x_scale, diff, engine, bool(progress))
+
+
+def solve(
+    points: Callable[..., Points],
+    x0: PyTree,
+    args: tuple[Any, ...],
+    in_axes: Any,
+    bounds: Any,
+    options: Options,
+    needs_enough_points: bool,
+) -> Fit:
+    """Fit `points(x, *args)`. The other arguments are those of `minimize_batch`."""
+
+    def with_scale(x: PyTree, *args: Any) -> Points:
+        found = points(x, *args)
+        if options.loss not in losses.ROBUST:
+            return found
+        f_scale = jnp.asarray(options.f_scale, found.prediction.dtype)
+        return found._replace(f_scale=jnp.where(f_scale > 0, f_scale, jnp.nan))
+
+    # A Jacobian is tall, which suits forward mode.
+    derive = _in_either_mode if options.diff == "auto" else _points_and_jacobian
+    function, objective, batch = gather(
+        with_scale,
+        x0,
+        args,
+        in_axes,
+        read=_as_it_is,
+        derive=derive,
+        diff=options.diff,
+        solver=options.solver,
+        bounds=bounds,
+        x_scale=options.x_scale,
+    )
+    program = Fitting(objective, options.loss, options.is_absolute, needs_enough_points)
+
+    def cost(x: Array, inputs: list[Any]) -> tuple[Array, None]:
+        return losses.cost(options.loss, function(x, inputs)), None
+
+    mode = _OTHER_MODE[objective.mode] if options.diff == "auto" else objective.mode
+    evaluate = functools.partial(value_and_gradient, cost, mode)
+    derivatives = functools.partial(
+        differentiable, function.layout, evaluate, fields=("x", "cost", None, None)
+    )
+    fit = functools.partial(run, program, engine=options.engine, progress=options.progress)
+    return transformable(fit, derivatives, batch)
+
+
+def as_sides(bounds: Any) -> tuple[Any, Any] | None:
+    """(lower, upper) with lists as arrays, or None if nothing is bounded.
+
+    As in SciPy's fitting functions, `bounds` is never a list of (min, max) pairs.
+    """
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = [np.squeeze(a) if np.size(a) == 1 else a for a in (bounds.lb, bounds.ub)]
+    if bounds is None:
+        return None
+    if not (hasattr(bounds, "__len__") and len(bounds) == 2) or isinstance(bounds, dict | str):
+        raise TypeError(
+            f"`bounds` must be (lower, upper), or SciPy's `Bounds`, but got {bounds!r}. For a list "
+            "of (min, max) pairs, pass `tuple(zip(*pairs))`."
+        )
+    lower, upper = _as_side(bounds[0], -np.inf), _as_side(bounds[1], np.inf)
+    is_open = [
+        np.isscalar(side) and side == end for side, end in [(lower, -np.inf), (upper, np.inf)]
+    ]
+    return None if all(is_open) else (lower, upper)
+
+
+def real_vector(values: PyTree, dtype: Any) -> Array:
+    """The entries of every leaf in one vector. A complex entry gives two."""
+    parts = []
+    for leaf in map(jnp.asarray, jax.tree.leaves(values)):
+        parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
+    return jnp.concatenate([part.astype(dtype).ravel() for part in parts])
+
+
+def _as_side(side: Any, end: float) -> Any:
+    if isinstance(side, list | tuple):
+        side = type(side)(end if entry is None else entry for entry in side)
+        if all(np.ndim(entry) == 0 and not isinstance(entry, dict) for entry in side):
+            return np.asarray(side, float) if all(map(is_known, side)) else jnp.asarray(side)
+    return end if side is None else as_array(side)
+
+
+_OTHER_MODE = {"forward": "reverse", "reverse": "forward"}
+
+
+def _as_it_is(points: Points) -> Points:
+    return points
+
+
+def _in_either_mode(function: Callable[..., Any], mode: str, x: Array, inputs: list[Any]) -> Any:
+    """`diff="auto"` offers reverse mode first, so here each mode stands for the other."""
+    return _points_and_jacobian(function, _OTHER_MODE[mode], x, inputs)
+
+
+def _points_and_jacobian(
+    function: Callable[..., Any], mode: str, x: Array, inputs: list[Any]
+) -> tuple[Points, Array]:
+    """The Jacobian has a row for each variable."""
+
+    def predict(x: Array) -> tuple[Array, Points]:
+        points = function(x, inputs)
+        return points.prediction, points
+
+    derivative = jax.jacfwd if mode == "forward" else jax.jacrev
+    jacobian, points = derivative(predict, has_aux=True)(x)
+    return points, jacobian.T

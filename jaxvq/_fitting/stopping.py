@@ -1,0 +1,92 @@
+"""When a fit ends, and whether it has succeeded.
+
+The measure is the Gauss–Newton step that remains, in standard errors. No change of units alters it,
+and it comes from the Jacobian at x, so no learned matrix is believed.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvq._common.arrays import first_that_holds, max_norm
+from jaxvq._fitting.endings import FitEnding
+from jaxvq._fitting.lane import RUNNING, Lane, Progress, Settings
+from jaxvq._fitting.linearization import Linearization
+
+# A fit has stalled after this many idle trips.
+_PATIENCE = 8
+
+# Residuals may hide more rounding than can be foreseen, so a stall is a success if it is within
+# this many standard errors of the minimum.
+_NEAR_ENOUGH = 0.03
+
+# A metric this large shows a column that has shrunk by as much in the last few steps.
+_VANISHING = 100
+
+
+def note_progress(lane: Lane, here: Linearization, is_faint: Array) -> Progress:
+    """`lane.progress`, after a trip that leaves the fit at `here`."""
+    old = lane.progress
+    fell = (lane.nfev == 0) | (here.misfit < old.misfit * (1 - lane.here.noise))
+    sizes = jnp.stack([here.offset, max_norm(here.gradient)]) * here.misfit
+    records = fell | (sizes < old.records / 2)
+    magnitude = here.misfit * here.rounding / jnp.finfo(here.x.dtype).eps
+    return Progress(
+        misfit=jnp.where(fell, here.misfit, old.misfit),
+        records=jnp.where(records, sizes, old.records),
+        idle=jnp.where(jnp.any(records), 0, old.idle + is_faint.astype(jnp.int32)),
+        magnitude=jnp.where(lane.nfev == 0, magnitude, old.magnitude),
+        has_mattered=old.has_mattered | (here.scale > 0),
+    )
+
+
+def ending(settings: Settings, before: Linearization, lane: Lane) -> Array:
+    """The `FitEnding` of a lane whose last trip began at `before`, or `RUNNING`."""
+    here, eps = lane.here, settings.eps
+    spare = jnp.maximum(here.used - here.x.size, 1).astype(here.x.dtype)
+    standard_error = lax.rsqrt(spare)
+    tolerance = 4 * eps**0.5 * standard_error
+    remaining = here.offset * here.misfit
+
+    if settings.gtol is None:
+        converged, success = here.offset <= tolerance, FitEnding.SETTLED
+    else:
+        converged = max_norm(here.gradient * here.scale) * here.misfit <= settings.gtol
+        success = FitEnding.SMALL_GRADIENT
+    stalled = lane.progress.idle >= _PATIENCE
+    rounded = (here.offset <= here.rounding) & (remaining >= before.offset * before.misfit / 2)
+    rounded &= lane.nfev > 1
+    # Huge parameters that cancel each other make everything rounding, at any distance.
+    is_near = (here.offset <= standard_error) | (remaining <= eps**0.5 * lane.progress.magnitude)
+    # Where the Jacobian is singular at the minimum, the offset stays large as the gradient goes.
+    is_flat = lane.model.is_secant & (max_norm(here.gradient) <= tolerance + here.noise)
+    limited = rounded & is_near
+    limited |= stalled & ((here.offset <= _NEAR_ENOUGH * standard_error) | is_flat)
+
+    outcomes = [
+        (~jnp.asarray(settings.valid), FitEnding.BAD_START),
+        (here.used < settings.least_points, FitEnding.TOO_FEW_POINTS),
+        (~jnp.isfinite(here.misfit + jnp.sum(0 * here.x)), FitEnding.BAD_START),
+        (~here.is_finite, FitEnding.BAD_JACOBIAN),
+        ((converged | limited | stalled) & _is_on_a_plateau(lane), FitEnding.PLATEAU),
+        (converged, success),
+        (limited, FitEnding.ROUNDING),
+        (stalled & (jnp.max(lane.model.metric) > _VANISHING), FitEnding.PLATEAU),
+        (stalled & _is_ill_conditioned(here, eps), FitEnding.BEYOND_THE_DTYPE),
+        (stalled, FitEnding.NO_DESCENT),
+        ((lane.nit >= settings.maxiter) | (lane.nfev >= settings.maxfev), FitEnding.MAX_STEPS),
+    ]
+    codes = [(holds, jnp.int32(outcome.value)) for holds, outcome in outcomes]
+    return first_that_holds(codes, jnp.int32(RUNNING))
+
+
+def _is_on_a_plateau(lane: Lane) -> Array:
+    """A column may also vanish because the data are met exactly, or an amplitude is on a bound."""
+    here = lane.here
+    lost = jnp.any(lane.progress.has_mattered & (here.scale == 0)) & ~jnp.any(here.held)
+    inert = jnp.all(here.scale == 0) & ~jnp.all(here.held)
+    return (lost | inert) & (here.misfit > 0) & (here.rounding < 1)
+
+
+def _is_ill_conditioned(here: Linearization, eps: float) -> Array:
+    pivots = jnp.where(here.independent, here.pivots, 1)
+    return (jnp.min(pivots) < 10 * eps**0.5) | (here.offset <= here.rounding)

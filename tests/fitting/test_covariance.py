@@ -1,0 +1,51 @@
+"""`covariance`, against the closed forms of generalised linear models."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvq
+
+RNG = np.random.default_rng(0)
+X = np.hstack([np.ones((300, 1)), RNG.normal(size=(300, 3)) * [1e-3, 1, 1e4]])
+BETA = np.array([0.3, 500, -0.7, 4e-5])
+LINKS = {
+    "logit": (jax.nn.softplus, lambda z: 1 / (2 + 2 * np.cosh(z))),
+    "poisson": (jnp.exp, np.exp),
+}
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_a_batch_of_regressions_in_float32(link, x64_off):
+    cumulant, variance = LINKS[link]
+    betas = BETA * np.linspace(0.5, 1.5, 5)[:, None]
+    y = np.random.default_rng(1).integers(0, 2, (5, 300)).astype(float)
+
+    def loss(beta, y):
+        return jnp.sum(cumulant(X @ beta) - y * (X @ beta))
+
+    for beta, found in zip(betas, jaxvq.covariance(loss, betas, (y,), in_axes=(0, 0)), strict=True):
+        expected = np.linalg.inv(X.T * variance(X @ beta) @ X)
+        stderr = np.sqrt(np.diagonal(expected))
+        np.testing.assert_allclose((found - expected) / np.outer(stderr, stderr), 0, atol=1e-4)
+
+
+def test_flat_held_and_downward_directions(x64_off):
+    def fun(x, sign):
+        return (x[0] * x[1] - 2) ** 2 + sign * (x[2] - x[3]) ** 2 + (x[3] + 1) ** 2
+
+    x = np.array([[1, 2, 0, 0, 7], [1.0001, 2, 0, 0, 7], [0.9999, 2, 0, 0, 7], [1, 2, 0, 0, 7]])
+    lower, signs = np.array([-9, -9, -9, 0, -9]), np.array([1.0, 1, 1, -1])
+    found = jaxvq.covariance(fun, x, (signs,), in_axes=(0, 0), bounds=(lower, None))
+    for matrix in found[:3]:
+        np.testing.assert_allclose(np.diagonal(matrix), [np.inf, np.inf, 0.5, 0, np.inf], rtol=1e-5)
+    assert np.isnan(found[3]).all()
+
+
+@pytest.mark.slow
+def test_it_is_differentiable():
+    def variance(width):
+        return jaxvq.covariance(lambda x: jnp.sum((x / width) ** 2) / 2, np.zeros(2))[0, 0]
+
+    np.testing.assert_allclose(jax.jit(jax.grad(variance))(3.0), 6)
