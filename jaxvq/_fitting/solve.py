@@ -20,8 +20,8 @@ from jaxvq._fitting.program import Fitting
 from jaxvq._front.arguments import gather
 from jaxvq._front.data import as_array
 from jaxvq._front.implicit import differentiable
-from jaxvq._front.minimize import check_engine
 from jaxvq._front.objective import check_diff, value_and_gradient
+from jaxvq._front.request import check_engine
 from jaxvq._front.transformations import transformable
 from jaxvq._rules import Rule, as_rule
 from jaxvq._solver.solver import Solver
