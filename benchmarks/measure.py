@@ -1,5 +1,6 @@
 """Timing and reporting that the benchmarks share."""
 
+import csv
 import os
 import platform
 import resource
@@ -8,6 +9,7 @@ import time
 from pathlib import Path
 
 import jax
+import numpy as np
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
@@ -70,8 +72,8 @@ def add_output_flag(parser):
     )
 
 
-def publish(folder, name, *parts, draw=None):
-    """Print a report. With a folder, save it and the plot that `draw(figure)` makes.
+def publish(folder, name, *parts, draw=None, rows=None):
+    """Print a report. With a folder, save it, the plot of `draw(figure)`, and `rows` as CSV.
 
     If a page there has the markers `<!-- name -->` and `<!-- end -->`, the report goes between.
     """
@@ -86,12 +88,30 @@ def publish(folder, name, *parts, draw=None):
     before, rest = text.split(marker)
     text = f"{before}{marker}\n\n{report}\n\n{rest[rest.index('<!-- end -->') :]}"
     (pages[0] if pages else folder / f"{name}.md").write_text(text, "utf-8")
+    if rows is not None:
+        save_rows(folder / "data" / f"{name}.csv", rows)
     if draw is not None:
         from matplotlib.figure import Figure
 
         figure = Figure(layout="constrained")
         draw(figure)
         figure.savefig(folder / "figures" / f"{name}.png", dpi=90)
+
+
+def save_rows(path, rows):
+    """Dicts as CSV, with four digits for a float."""
+    path.parent.mkdir(exist_ok=True)
+    with path.open("w", encoding="utf-8", newline="") as file:
+        names = list(dict.fromkeys(name for row in rows for name in row))
+        writer = csv.DictWriter(file, names, lineterminator="\n")
+        writer.writeheader()
+        for row in rows:
+            writer.writerow({name: _short(value) for name, value in row.items()})
+
+
+def _short(value):
+    is_float = isinstance(value, float | np.floating | jax.Array)
+    return f"{float(f'{value:.4g}'):.10g}" if is_float else value
 
 
 def note(*words):

@@ -4,6 +4,7 @@ A gap is a NaN. Masks become NaN here, and a NaN in `xdata` is moved into `ydata
 sees only finite numbers and a lane has only `ydata` and `sigma` to look at.
 """
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -34,8 +35,9 @@ class Noise(NamedTuple):
 def as_numbers(name: str, value: Any) -> Any:
     """An array of floats or complex numbers, with NaN for what is masked or missing."""
     array = unmasked(value)
-    if isinstance(array, list | tuple) and all(map(is_data, jax.tree.leaves(array))):
-        array = module(*jax.tree.leaves(array)).asarray(array)
+    if isinstance(array, list | tuple):
+        with contextlib.suppress(TypeError, ValueError):
+            array = module(*jax.tree.leaves(array)).asarray(array)
     array = np.asarray(array) if isinstance(array, int | float | complex) else array
     if not is_data(array):
         raise TypeError(

@@ -65,7 +65,7 @@ def test_a_cube_with_gaps_of_every_kind():
             data = x[index][used], y.data[index][used], None, sigma[index][used], True
             expected = scipy.optimize.curve_fit(numpy_decay, *data, **TIGHT)
             assert_like_scipy(fit.x[index], fit.covariance[index], expected)
-            assert fit.dof[index] == used.sum() - 3
+            assert int(fit.dof[index]) == used.sum() - 3
     assert "1 NOT_FINITE: Without the gaps, there are fewer points" in fit.message
     assert str(fit).startswith("6 fits in the shape (2, 3)")
 
@@ -141,7 +141,7 @@ def test_any_units_in_float32(x64_off):
     y[::2] = numpy_decay(T, *TRUTH)
     fit = jaxvq.curve_fit(decay, T * span, y * size, start, batch_axes=1)
     assert fit.success.all() and np.median(fit.nfev) <= 9
-    np.testing.assert_allclose((fit.x / units)[::2] / TRUTH, 1, rtol=1e-5)
+    np.testing.assert_allclose((fit.x / (TRUTH * units))[::2], 1, rtol=1e-5)
     covered = np.mean((np.abs(fit.x - TRUTH * units) < fit.stderr)[1::2], axis=0)
     np.testing.assert_allclose(covered, 0.68, atol=0.06)
 
