@@ -1,8 +1,10 @@
 """Progress and Ctrl-C while a native kernel runs."""
 
+import atexit
 import concurrent.futures
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,20 +19,27 @@ from jaxvq._engines.program import setting
 from jaxvq._kernel import Watcher
 
 _POLL_SECONDS = 0.1
+_EXIT_SECONDS = 10
 
-# XLA runs a kernel on the calling thread, and only Python's main thread can take a signal.
-_STAND_IN = concurrent.futures.ThreadPoolExecutor(1, "jaxvq")
-
+_RUNNING: dict[Watcher, threading.Event] = {}
 _SHOWN: dict[int, contextlib.ExitStack] = {}
 
 
 def wait_for(solve: Callable[[Any], PyTree], count: int, progress: bool) -> PyTree:
     """`solve(ticket)`, which an exception such as `KeyboardInterrupt` stops within one trip."""
     watcher, doubles = Watcher(), setting("jax_enable_x64")
+    left_jax = _RUNNING[watcher] = threading.Event()
 
     def to_the_end() -> PyTree:
-        with x64(doubles):
-            return jax.block_until_ready(solve(np.int32(watcher.ticket)))
+        try:
+            with x64(doubles):
+                results = jax.block_until_ready(solve(np.int32(watcher.ticket)))
+        finally:
+            del _RUNNING[watcher]
+            left_jax.set()
+        if watcher.stopped:
+            raise SystemExit
+        return results
 
     with (
         contextlib.closing(watcher),
@@ -39,7 +48,11 @@ def wait_for(solve: Callable[[Any], PyTree], count: int, progress: bool) -> PyTr
         main = threading.main_thread()
         if threading.current_thread() is not main or not main.is_alive():
             return to_the_end()
-        running = _STAND_IN.submit(to_the_end)
+        try:
+            running = _stand_in(os.getpid()).submit(to_the_end)
+        except RuntimeError:
+            # Python is shutting down, or has no thread to give.
+            return to_the_end()
         try:
             while True:
                 # On Windows, a wait without a limit is deaf to Ctrl-C.
@@ -47,7 +60,7 @@ def wait_for(solve: Callable[[Any], PyTree], count: int, progress: bool) -> PyTr
                     return running.result(_POLL_SECONDS)
         except BaseException:
             watcher.stop()
-            concurrent.futures.wait([running])
+            left_jax.wait()
             raise
 
 
@@ -61,6 +74,20 @@ def with_progress(solve: Callable[[Any], PyTree], count: int, after: Array) -> P
     results = solve(ticket)
     jax.debug.callback(_close, ticket, jax.tree.leaves(results)[-1])
     return results
+
+
+@functools.cache
+def _stand_in(process: int) -> concurrent.futures.Executor:
+    """XLA runs a kernel on the calling thread, and only Python's main thread can take a signal."""
+    return concurrent.futures.ThreadPoolExecutor(1, "jaxvq")
+
+
+@atexit.register
+def _end_daemons() -> None:
+    """A daemon thread that is still inside JAX when Python ends would abort the process."""
+    for watcher, left_jax in _RUNNING.copy().items():
+        watcher.stop()
+        left_jax.wait(_EXIT_SECONDS)
 
 
 def _open(count: int, _: Any) -> np.int32:

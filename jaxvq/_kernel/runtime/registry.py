@@ -73,6 +73,7 @@ class Watcher:
             self.ticket = _FREE_TICKETS.pop()
         except IndexError:
             self.ticket = 0
+        self.stopped = False
         self._first = Shared.WATCHES + Watch.SIZE * self.ticket
         self._set(Watch.FINISHED, 0)
         self._set(Watch.STOP, 0)
@@ -83,6 +84,7 @@ class Watcher:
 
     def stop(self) -> None:
         """End the call after the current step. Its results are then meaningless."""
+        self.stopped = bool(self.ticket)
         self._set(Watch.STOP, 1)
 
     def close(self) -> None:

@@ -1,0 +1,152 @@
+"""The native engine against XLA's, and the choice between them."""
+
+import logging
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import NamedSharding, PartitionSpec
+
+import jaxvq
+from jaxvq._engines import choose
+
+_kernel = pytest.importorskip("jaxvq._kernel", exc_type=ImportError)
+
+RNG = np.random.default_rng(0)
+STARTS = RNG.uniform(-2, 2, (37, 7))
+
+
+def bowl(x):
+    return jnp.sum(jnp.cosh(x - 0.5) * jnp.arange(1.0, x.size + 1)) + jnp.sum(x[1:] * x[:-1]) / 4
+
+
+def by_eigenvalues(x):
+    return jnp.linalg.eigvalsh(jnp.outer(x, x) + jnp.diag(jnp.arange(1.0, x.size + 1)))[-1]
+
+
+def solve(starts, engine="native", fun=bowl, **options):
+    return jaxvq.minimize_batch(fun, starts, engine=engine, **options)
+
+
+@pytest.fixture(autouse=True)
+def no_default_engine(monkeypatch):
+    monkeypatch.delenv("JAXVQ_ENGINE", raising=False)
+
+
+slow = lambda options: pytest.param(options, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"history": 3},
+        {"method": "ssbroyden", "bounds": (-1.0, 0.4), "hess_inv0": np.eye(7) + 0.1},
+        {"storage": jaxvq.LimitedMemory(3)},
+        slow({"method": "vdfp", "line_search": jaxvq.Exact()}),
+        slow({"storage": "cholesky", "method": jaxvq.VBFGS(jaxvq.Bounded(1.0, 2.0))}),
+        slow({"storage": "hessian", "method": jaxvq.VBFGS(jaxvq.Power(rho=0.3))}),
+        slow({"line_search": jaxvq.Perturbed(jaxvq.Wolfe(), 0.2, jax.random.key(0))}),
+    ],
+    ids=lambda options: "-".join(options),
+)
+def test_the_first_steps_are_those_of_xla(options):
+    options = {"maxiter": 5, "keep_hess_inv": "LimitedMemory" not in repr(options), **options}
+    found, expected = (solve(STARTS, engine, **options) for engine in ("native", "xla"))
+    for got, want in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(got, want, rtol=1e-7, atol=1e-9, strict=True)
+    if found.hess_inv is not None:
+        np.testing.assert_array_equal(found.hess_inv, found.hess_inv.mT)
+
+
+def test_a_result_depends_on_neither_neighbours_nor_threads(monkeypatch):
+    starts = RNG.uniform(-2, 2, (700, 7))
+    starts[::9] = np.nan
+    together = solve(starts)
+    order = RNG.permutation(700)[:21]
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0}, raising=False)
+    for rows in slice(None), order:
+        apart = solve(starts[rows])
+        for got, want in zip(jax.tree.leaves(apart), jax.tree.leaves(together), strict=True):
+            np.testing.assert_array_equal(got, np.asarray(want)[rows])
+
+
+def test_jit_and_vmap_call_one_kernel():
+    one = lambda x, centre: jaxvq.minimize(lambda x, c: bowl(x - c), x, (centre,)).x
+    grid = jax.jit(jax.vmap(jax.vmap(one, (0, None)), (None, 0)))
+    centres = np.arange(3.0)
+    text = grid.lower(STARTS, centres).as_text()
+    assert text.count("@jaxvq_kernel") == 1 and "stablehlo.while" not in text
+    expected = np.asarray(solve(STARTS).x) + centres[:, None, None]
+    np.testing.assert_allclose(grid(STARTS, centres), expected, atol=1e-4)
+
+
+def test_each_device_of_a_mesh_runs_the_kernel():
+    mesh = jax.make_mesh((4,), ("lanes",), axis_types=(jax.sharding.AxisType.Auto,))
+    lanes, expected = PartitionSpec("lanes"), solve(STARTS).x[:36]
+    found = solve(jax.device_put(STARTS[:36], NamedSharding(mesh, lanes))).x
+    assert len(found.sharding.device_set) == 4
+    np.testing.assert_array_equal(found, expected)
+    inside = jax.shard_map(lambda x: solve(x).x, mesh=mesh, in_specs=lanes, out_specs=lanes)
+    np.testing.assert_allclose(jax.jit(inside)(STARTS[:36]), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_an_exported_program_holds_no_kernel(platform):
+    program = jax.jit(lambda x: solve(x, "auto").x)
+    assert "@jaxvq_kernel" in program.lower(STARTS).as_text()
+    assert (
+        "@jaxvq_kernel"
+        not in jax.export.export(program, platforms=[platform])(STARTS).mlir_module()
+    )
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_what_stands_in_the_way_is_logged_or_raised(wrap, caplog):
+    run = lambda engine: wrap(lambda x: solve(x, engine, by_eigenvalues, maxiter=3))(STARTS[:3, :2])
+    with caplog.at_level(logging.INFO, "jaxvq"):
+        assert np.all(run("auto").nit == 3)
+    assert "`eigh`" in caplog.text
+    with pytest.raises(ValueError, match="`engine='native'`.*`eigh`"):
+        run("native")
+
+
+def test_large_products_go_to_xla(caplog):
+    data = RNG.normal(size=(256, 64))
+    fun = lambda w: jnp.sum(jnp.tanh(data @ w) ** 2)
+    with caplog.at_level(logging.INFO, "jaxvq"):
+        jax.jit(lambda w: jaxvq.minimize(fun, w, storage=jaxvq.LimitedMemory())).lower(data[:64])
+    assert "large products" in caplog.text
+
+
+def test_a_failure_of_the_compiler_falls_back(monkeypatch, caplog):
+    monkeypatch.setattr(_kernel.Source, "compile", lambda *_: 1 / 0)
+    text = jax.jit(lambda x: solve(x, "auto")).lower(STARTS[:5, :2]).as_text()
+    assert "@jaxvq_kernel" not in text and "ZeroDivisionError" in caplog.text
+
+
+def test_the_environment_sets_the_default(monkeypatch):
+    lowered = lambda engine: jax.jit(lambda x: solve(x, engine)).lower(STARTS).as_text()
+    monkeypatch.setenv("JAXVQ_ENGINE", "xla")
+    assert "@jaxvq_kernel" not in lowered("auto") and "@jaxvq_kernel" in lowered("native")
+    monkeypatch.setenv("JAXVQ_ENGINE", "fast")
+    with pytest.raises(ValueError, match="JAXVQ_ENGINE.*'fast'"):
+        solve(STARTS, "auto")
+
+
+def test_without_llvmlite(monkeypatch):
+    monkeypatch.setitem(sys.modules, "llvmlite", None)
+    monkeypatch.setattr(choose, "unavailable", choose.unavailable.__wrapped__)
+    assert "@jaxvq_kernel" not in jax.jit(lambda x: solve(x, "auto")).lower(STARTS).as_text()
+    with pytest.raises(ValueError, match="needs llvmlite"):
+        solve(STARTS)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_progress_reaches_the_end_at_each_call(wrap, capsys):
+    run = wrap(lambda x: solve(x, progress=True))
+    for _ in range(2):
+        jax.block_until_ready(run(STARTS))
+        jax.effects_barrier()
+        assert "37/37" in capsys.readouterr().err
