@@ -1,4 +1,4 @@
-"""Many problems through one tile of lanes, where a finished lane takes the next problem."""
+"""Many problems through one tile: lanes side by side, each taking problem after problem."""
 
 import functools
 from collections.abc import Callable
@@ -11,84 +11,104 @@ from jax import Array, lax
 from jaxvq._common.arrays import PyTree, select, when
 from jaxvq._engines import tuning
 from jaxvq._engines.batch import Batch
-from jaxvq._engines.lanes_last import vmap_last
 from jaxvq._engines.program import Program
 from jaxvq._engines.tuning import Tiling
 
 
-class Tile(NamedTuple):
-    """A drain under way. All zeros is one that has not begun."""
+class TileState(NamedTuple):
+    """All zeros is a tile that has not begun."""
 
     states: PyTree
     owner: Array
-    """The place, in this drain's share of the batch, of each lane's problem."""
+    """The place, in this tile's share of the batch, of each lane's problem."""
     busy: Array
     taken: Array
     finished: Array
     results: PyTree
 
 
-class Drain:
-    """Works through a share of a batch. Working memory depends on the tile alone."""
+class Tile:
+    """Works through a share of a batch. Working memory depends on the number of lanes alone."""
 
     def __init__(self, program: Program, tiling: Tiling, batch: Batch) -> None:
         placed = program.placed(batch.problem, "tile" if tiling.width > 1 else "alone")
         self.program, self.tiling, self.batch = program, tiling, batch._replace(problem=placed)
         self.problem_axes = self.batch.map(lambda _, axes: tiling.axis if axes else None)
 
-    def empty(self, capacity: int) -> Tile:
-        """The shapes of a tile with room for `capacity` results."""
+    def empty(self, capacity: int) -> TileState:
+        """The shapes of a state with room for `capacity` results."""
 
-        def build() -> Tile:
+        def build() -> TileState:
             owner = jnp.zeros(self.tiling.width, jnp.int32)
             problems = self._take(owner)
             states = self._each(self.program.start)(problems)
             results = self._results(problems, states)
             results = jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape[1:]), a.dtype), results)
-            return Tile(states, owner, owner > 0, owner[0], owner[0], results)
+            return TileState(states, owner, owner > 0, owner[0], owner[0], results)
 
         return jax.eval_shape(build)
 
-    def round(self, tile: Tile, first: Any, count: Any) -> Tile:
-        """Refill, run a burst of trips and collect, for the `count` problems from `first` on."""
+    def round(self, tile: TileState, first: Any, count: Any) -> TileState:
+        """Refill, advance and collect, for the `count` problems from `first` on."""
         free = ~tile.busy
         owner = jnp.where(free, tile.taken + jnp.cumsum(free, dtype=jnp.int32) - 1, tile.owner)
+        taken = jnp.minimum(tile.taken + _count(free), count)
         # A lane with nothing left to take repeats the last problem, and is not collected.
-        problems = self._take(first + jnp.minimum(owner, count - 1))
+        problems, wanted = self._take(first + jnp.minimum(owner, count - 1)), owner < count
         states = self._each(self._refill)(problems, tile.states, self._lanes(free))
-        states = self._burst(problems, states)
-        due = jnp.any(self.program.in_review(states))
-        states = when(due, functools.partial(self._each(self.program.review), problems), states)
+        states = self._advance(problems, states, wanted, more=taken < count)
 
         done = self.program.done(states).reshape(-1)
-        collect = done & (owner < count)
-        rows = jnp.where(collect, owner, len(jax.tree.leaves(tile.results)[0]))
+        rows = jnp.where(done & wanted, owner, len(jax.tree.leaves(tile.results)[0]))
         results = jax.tree.map(
             lambda every, these: every.at[rows].set(these, mode="drop"),
             tile.results,
             self._results(problems, states),
         )
-        taken = jnp.minimum(tile.taken + jnp.sum(free, dtype=jnp.int32), count)
-        finished = tile.finished + jnp.sum(collect, dtype=jnp.int32)
-        return Tile(states, owner, ~done, taken, finished, results)
+        return TileState(
+            states, owner, ~done, taken, tile.finished + _count(done & wanted), results
+        )
 
     def _refill(self, problem: PyTree, state: PyTree, free: Array) -> PyTree:
         if self.tiling.width == 1:
             return when(free, lambda _: self.program.start(problem), state)
         return select(free, self.program.start(problem), state)
 
-    def _burst(self, problems: PyTree, states: PyTree) -> PyTree:
+    def _advance(self, problems: PyTree, states: PyTree, wanted: Array, more: Array) -> PyTree:
+        """Trips and reviews, until enough lanes have ended to make a refill worth its cost."""
         trip = functools.partial(self._each(self.program.trip), problems)
-        if self.tiling.width > 1:
-            return lax.fori_loop(0, self.tiling.burst, lambda _, states: trip(states), states)
+        review = functools.partial(self._each(self.program.review), problems)
+        width, _, burst = self.tiling
+        fewest = jnp.where(more, int(width * (1 - tuning.REFILL_SHARE)), 0)
 
-        # A lane on its own need not wait for the burst to end.
-        def goes_on(carry: tuple[Array, PyTree]) -> Array:
-            trips, state = carry
-            waits = self.program.done(state) | self.program.in_review(state)
-            return (trips == 0) | ((trips < self.tiling.burst) & ~waits)
+        def running(states: PyTree) -> Array:
+            return _count(wanted & ~self.program.done(states).reshape(-1))
 
-        return lax.while_loop(goes_on, lambda c: (c[0] + 1, trip(c[1])), (jnp.int32(0), states))[1]
+        def review_is_due(trips: Array, states: PyTree) -> Array:
+            waiting = _count(wanted & self.program.in_review(states).reshape(-1))
+            crowded = waiting * tuning.REVIEW_ONE_IN >= running(states)
+            return (waiting > 0) & (crowded | (trips % tuning.LONGEST_WAIT == 0))
+
+        def one_trip(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+            trips, states = carry[0] + 1, trip(carry[1])
+            return trips, when(review_is_due(trips, states), review, states)
+
+        def one_burst(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+            with jax.named_scope("trips"):
+                states = lax.fori_loop(0, burst, lambda _, states: trip(states), carry[1])
+            # A review takes in one probe, so the probes have a loop of their own.
+            probes, states = lax.while_loop(
+                lambda carry: review_is_due(*carry) & (carry[0] < tuning.LONGEST_ROUND),
+                lambda carry: (carry[0] + 1, trip(review(carry[1]))),
+                (jnp.int32(0), states),
+            )
+            return carry[0] + burst + probes, states
+
+        return lax.while_loop(
+            lambda carry: (carry[0] < tuning.LONGEST_ROUND) & (running(carry[1]) > fewest),
+            one_trip if burst == 1 else one_burst,
+            (jnp.int32(0), states),
+        )[1]
 
     def _take(self, index: Array) -> PyTree:
         if self.tiling.width == 1:
@@ -101,17 +121,12 @@ class Drain:
     def _each(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function(problem, ...)` in every lane. A lone lane is unmapped, so it can branch."""
         width, axis, _ = self.tiling
-        if width == 1:
-            return function
 
         def mapped(problems: PyTree, *rest: Any) -> Any:
-            if axis == 0:
-                axes = (self.problem_axes, *[0] * len(rest))
-                return jax.vmap(function, axes, axis_size=width)(problems, *rest)
-            varies = self.batch.map(lambda _, axes: bool(axes)), jax.tree.map(lambda _: True, rest)
-            return vmap_last(function, varies, width, problems, *rest)
+            axes = (self.problem_axes, *[axis] * len(rest))
+            return jax.vmap(function, axes, axis, axis_size=width)(problems, *rest)
 
-        return mapped
+        return function if width == 1 else mapped
 
     def _results(self, problems: PyTree, states: PyTree) -> PyTree:
         """Every lane's result so far, with the lane axis first."""
@@ -130,15 +145,18 @@ def solve_in_one_loop(
     report: Callable[[Array], None] | None = None,
 ) -> PyTree:
     """The whole batch as one traced loop on one device."""
-    tiling = choose_tiling(program, batch, batch.count, jax.local_devices()[0])
-    drain = Drain(program, tiling, batch)
+    tile = Tile(program, choose_tiling(program, batch, batch.count, tuning.default_device()), batch)
 
-    def step(tile: Tile) -> Tile:
-        after = drain.round(tile, 0, batch.count)
+    def step(state: TileState) -> TileState:
+        after = tile.round(state, 0, batch.count)
         if report is not None:
-            report(after.finished - tile.finished)
+            report(after.finished - state.finished)
         return after
 
-    tile = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), drain.empty(batch.count))
-    tile = lax.while_loop(lambda tile: tile.finished < batch.count, step, tile)
-    return batch.unflatten(tile.results)
+    state = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), tile.empty(batch.count))
+    state = lax.while_loop(lambda state: state.finished < batch.count, step, state)
+    return batch.unflatten(state.results)
+
+
+def _count(flags: Array) -> Array:
+    return jnp.sum(flags, dtype=jnp.int32)

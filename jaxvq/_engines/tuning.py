@@ -5,9 +5,26 @@ from typing import NamedTuple
 
 import jax
 
-# Up to this n, LLVM unrolls the loops over variables and vectorises across lanes, so lanes go last
-# in memory. Above it they go first.
+# Up to this n, lanes go last in memory: a CPU then vectorises across them, and a GPU's threads
+# read neighbouring addresses. Above it they go first, as matrix products want.
 TINY_N = 12
+
+# A tile takes new problems once this share of its lanes has ended.
+REFILL_SHARE = 0.25
+
+# A review costs a few trips, for every lane. It runs when one in so many running lanes waits for
+# it, and otherwise after so many trips.
+REVIEW_ONE_IN, LONGEST_WAIT = 4, 8
+
+# Trips after which results are collected in any case, so that progress and Ctrl-C get through.
+LONGEST_ROUND = 64
+
+# On an accelerator the host waits for the device at each test of a loop whose count XLA cannot
+# see, so trips go in bursts of a known count.
+_BURST = 8
+
+# Enough lanes for every thread of a large GPU. More would only wait longer for the slowest.
+_WIDEST_ON_A_DEVICE = 2**18
 
 # What a tile may hold, so that it stays in a core's second-level cache beside its temporaries.
 _TILE_BYTES = 2**18
@@ -24,22 +41,27 @@ class Tiling(NamedTuple):
     axis: int
     """Where the lane axis lies in memory: 0 or -1."""
     burst: int
-    """Trips between two refills."""
+    """Trips between two looks at the lanes."""
 
 
 def tiling(device: jax.Device, count: int, n: int, lane_bytes: int, objective_bytes: int) -> Tiling:
     """For `count` lanes that each hold `lane_bytes`, and whose objective makes such an array."""
     # Beside its curvature, a lane has about a dozen vectors and a few of the objective's arrays.
     working = lane_bytes + 96 * n + 4 * objective_bytes
-    if device.platform != "cpu":
-        width = (device.memory_stats() or {}).get("bytes_limit", 2**32) // (16 * working)
+    on_cpu = device.platform == "cpu"
+    if not on_cpu:
+        memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+        width = min(memory // (16 * working), _WIDEST_ON_A_DEVICE)
     elif lane_bytes >= _TILE_BYTES or objective_bytes >= 16 * _TILE_BYTES:
         width = 1
     else:
         width = min(max(_TILE_BYTES // working // 8 * 8, _NARROWEST), _WIDEST)
-    # A lane that ends idles for half a burst, and solves get longer with n.
-    burst = min(max(n, 8), 16)
-    return Tiling(max(1, min(width, count)), -1 if n <= TINY_N else 0, burst)
+    return Tiling(max(1, min(width, count)), -1 if n <= TINY_N else 0, 1 if on_cpu else _BURST)
+
+
+def default_device() -> jax.Device:
+    """The device that a traced solve is tuned for, as a trace cannot know where it will run."""
+    return jax.local_devices()[0]
 
 
 def workers(device: jax.Device, pinned: bool) -> list[jax.Device]:

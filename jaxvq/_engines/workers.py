@@ -19,7 +19,7 @@ from jaxvq._common.progress import Bar
 from jaxvq._engines import tuning
 from jaxvq._engines.batch import Batch
 from jaxvq._engines.program import Program
-from jaxvq._engines.tile import Drain, Tile, choose_tiling
+from jaxvq._engines.tile import Tile, TileState, choose_tiling
 from jaxvq._engines.tuning import Tiling
 
 _SLICE_SECONDS = 0.2
@@ -42,15 +42,15 @@ def solve_with_workers(program: Program, batch: Batch, progress: bool) -> PyTree
         count = min(capacity, batch.count - first)
         zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         with x64(double):
-            tile, finished, rounds = jax.device_put(zeros, device), 0, 1
+            state, finished, rounds = jax.device_put(zeros, device), 0, 1
             while finished < count and not stop.is_set():
                 began = time.perf_counter()
-                tile = run(placed[device], tile, np.array([first, count, rounds], np.int32))
-                now = int(tile.finished)
+                state = run(placed[device], state, np.array([first, count, rounds], np.int32))
+                now = int(state.finished)
                 bar.add(now - finished)
                 finished, seconds = now, time.perf_counter() - began
                 rounds = min(int(rounds * _SLICE_SECONDS / seconds) + 1, 2**20)
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], tile.results)
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], state.results)
 
     with Bar(batch.count, progress) as bar, ThreadPoolExecutor(len(firsts)) as pool:
         try:
@@ -71,15 +71,15 @@ def _compile(program: Program, tiling: Tiling, capacity: int, batch: Batch) -> A
     key = (tiling, capacity, device, treedef, *map(jax.typeof, leaves))
     if key not in program.compiled:
 
-        def run(batch: Batch, tile: Tile, task: jax.Array) -> Tile:
-            drain, (first, count, rounds) = Drain(program, tiling, batch), task
+        def run(batch: Batch, state: TileState, task: jax.Array) -> TileState:
+            tile, (first, count, rounds) = Tile(program, tiling, batch), task
             return lax.while_loop(
                 lambda carry: (carry[0] < rounds) & (carry[1].finished < count),
-                lambda carry: (carry[0] + 1, drain.round(carry[1], first, count)),
-                (jnp.int32(0), tile),
+                lambda carry: (carry[0] + 1, tile.round(carry[1], first, count)),
+                (jnp.int32(0), state),
             )[1]
 
-        shapes = Drain(program, tiling, batch).empty(capacity)
+        shapes = Tile(program, tiling, batch).empty(capacity)
         lowered = jax.jit(run, donate_argnums=1).lower(batch, shapes, np.zeros(3, np.int32))
         program.compiled[key] = shapes, lowered.compile()
     return program.compiled[key]

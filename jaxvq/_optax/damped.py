@@ -49,6 +49,11 @@ class ScaleByQuasiNewtonState(NamedTuple):
     count: Array | None = None  # type: ignore[assignment]
     """How many updates were made. Release 0.1.0 stored none, and its states go on from 0."""
 
+    def completed(self) -> "ScaleByQuasiNewtonState":
+        """With the fields that an earlier release did not store."""
+        zero = jnp.zeros_like(self.memory.slope, jnp.int32)
+        return self._replace(count=zero) if self.count is None else self
+
 
 class ScheduledState(NamedTuple):
     """The same beside a schedule, which counts: `optax.tree.get` refuses a name that recurs."""
@@ -65,7 +70,7 @@ class FixedRateState(NamedTuple):
 
 
 def damped_direction(solver: Solver, counts: bool = True) -> optax.GradientTransformation:
-    def pack(best: PyTree, memory: Memory, count: Array) -> Any:
+    def pack(best: PyTree, memory: Memory, count: Array | None) -> Any:
         return (
             ScaleByQuasiNewtonState(best, memory, count) if counts else ScheduledState(best, memory)
         )
@@ -85,8 +90,7 @@ def damped_direction(solver: Solver, counts: bool = True) -> optax.GradientTrans
         require_params(params)
         if isinstance(state, optax.EmptyState):
             return updates, state
-        count = state._asdict().get("count")
-        count = optax.safe_increment(jnp.int32(0) if count is None else count)
+        count = optax.safe_increment(state.completed().count) if counts else None
         ascent, state = _update(
             solver, state, restrict(params, state.best), restrict(updates, state.best)
         )

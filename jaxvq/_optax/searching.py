@@ -49,6 +49,10 @@ class QuasiNewtonState(NamedTuple):
         """Whether nothing more can be gained until the objective or the parameters change."""
         return self.lane.done
 
+    def completed(self) -> "QuasiNewtonState":
+        """With the fields that an earlier release did not store."""
+        return self._replace(count=jnp.array(self.steps)) if self.count is None else self
+
 
 def with_line_search(solver: Solver) -> optax.GradientTransformationExtraArgs:
     def init(params: PyTree) -> QuasiNewtonState | optax.EmptyState:
@@ -77,7 +81,7 @@ def with_line_search(solver: Solver) -> optax.GradientTransformationExtraArgs:
         if isinstance(state, optax.EmptyState):
             return updates, state
         here, ascent = restrict(params, state.best), restrict(updates, state.best)
-        count = optax.safe_increment(state.steps if state.count is None else state.count)
+        count = optax.safe_increment(state.completed().count)
         value = None if value is None else as_value(value)
         if value_fn is None:
             there, state = _one_trip(solver, state, here, value, ascent)

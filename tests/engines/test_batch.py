@@ -11,6 +11,8 @@ import jaxvq
 from jaxvq._engines import tile, tuning
 from tests.support import assert_close, assert_identical, bowl, lane, rosenbrock, starts
 
+pytestmark = pytest.mark.usefixtures("xla_engine")
+
 
 def one_by_one(fun, x0, *args, **options):
     results = [
@@ -30,7 +32,7 @@ def with_aux(x, centre):
         (37, None, False),
         (9, (8, -1, 3), True),
         (9, (4, 0, 5), False),
-        (5, (1, 0, 4), True),
+        (5, (1, 0, 1), True),
     ],
 )
 def test_a_batch_agrees_with_its_problems_one_by_one(count, tiling, jit, monkeypatch):
@@ -113,9 +115,9 @@ def test_bad_axes_are_refused(in_axes, words):
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
 @pytest.mark.slow
-def test_nested_vmap_over_closures_and_rho_is_one_drain(wrap, monkeypatch):
-    shapes, choose = [], tile.Drain.__init__
-    monkeypatch.setattr(tile.Drain, "__init__", lambda *a: shapes.append(a[-1].shape) or choose(*a))
+def test_nested_vmap_over_closures_and_rho_is_one_batch(wrap, monkeypatch):
+    shapes, choose = [], tile.Tile.__init__
+    monkeypatch.setattr(tile.Tile, "__init__", lambda *a: shapes.append(a[-1].shape) or choose(*a))
 
     def solve(rho, centre, x0):
         rule = jaxvq.VBFGS(jaxvq.Power(rho=rho))

@@ -14,6 +14,7 @@ from jaxvq import robustness
 from jaxvq._engines import tuning
 from tests.support import ROOT, assert_close, bowl, rosenbrock, starts
 
+pytestmark = pytest.mark.usefixtures("xla_engine")
 COLLECTIVE = re.compile("all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter")
 both_kinds = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 
@@ -29,7 +30,7 @@ def solve(x0, centre):
 
 
 @both_kinds
-def test_each_device_drains_its_own_lanes(kind):
+def test_each_device_solves_its_own_problems(kind):
     x0, centre = on_mesh(starts(40, 3), kind, "lanes"), np.ones(3)
     program = jax.jit(solve).lower(x0, centre).compile()
     assert not COLLECTIVE.search(program.as_text())

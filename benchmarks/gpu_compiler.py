@@ -1,0 +1,134 @@
+"""XLA's real CUDA compiler on a machine with no GPU, and what its programs show. Nothing runs.
+
+It needs `jax-cuda12-plugin` and `jax-cuda12-pjrt` at jax's version, and `nvidia-cuda-nvcc-cu12`.
+"""
+
+import math
+import re
+from typing import NamedTuple
+
+import jax
+from jax.experimental import topologies
+
+
+class Gpu(NamedTuple):
+    """From NVIDIA's data sheets. Memory is in bytes."""
+
+    capability: tuple[int, int]
+    cores: int
+    threads_per_core: int
+    shared_memory: int
+    clock_ghz: float
+    bandwidth: int
+    l2_cache: int
+    memory: int
+
+
+GPUS = {
+    "T4": Gpu((7, 5), 40, 1024, 64 * 2**10, 1.59, 320 * 10**9, 4 * 2**20, 16 * 10**9),
+    "A100": Gpu((8, 0), 108, 2048, 163 * 2**10, 1.41, 1555 * 10**9, 40 * 2**20, 40 * 10**9),
+}
+
+_LAUNCHES = {"fusion", "custom-call", "copy", "sort", "triangular-solve", "cholesky"}
+_INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%(\S+) = (.+?) ([a-z][\w-]*)\((.*)$", re.M)
+
+
+class Loop(NamedTuple):
+    """A loop, or the whole program. The counts are for one pass, without the loops inside."""
+
+    count: int | None
+    """None if XLA does not know it. The host then waits for the device at each pass."""
+    launches: int
+    bytes: int
+    """The sizes of every launch's operands and results."""
+    branches: int
+    """Conditionals, at each of which the host waits too."""
+    inner: list["Loop"]
+    is_trip: bool
+
+    def all(self):
+        yield self
+        for loop in self.inner:
+            yield from loop.all()
+
+
+def compile_for(name, function, *arguments):
+    """`function` compiled for the named GPU, at the shapes of `arguments`."""
+    device = topologies.get_topology_desc(
+        name, "cuda", target_config=_description(name), topology="1x1x1"
+    ).devices[0]
+    there = jax.sharding.SingleDeviceSharding(device)
+    shapes = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), arguments
+    )
+    return jax.jit(function).trace(*shapes).lower(lowering_platforms=("cuda",)).compile()
+
+
+def _description(name):
+    gpu = GPUS[name]
+    fields = dict(
+        threads_per_block_limit=1024,
+        threads_per_warp=32,
+        threads_per_core_limit=gpu.threads_per_core,
+        shared_memory_per_block=48 * 2**10,
+        shared_memory_per_block_optin=gpu.shared_memory,
+        shared_memory_per_core=gpu.shared_memory,
+        core_count=gpu.cores,
+        fpus_per_core=64,
+        clock_rate_ghz=gpu.clock_ghz,
+        block_dim_limit_x=2**31 - 1,
+        block_dim_limit_y=2**16 - 1,
+        block_dim_limit_z=2**16 - 1,
+        memory_bandwidth=gpu.bandwidth,
+        l2_cache_size=gpu.l2_cache,
+        device_memory_size=gpu.memory,
+        registers_per_core_limit=2**16,
+        registers_per_block_limit=2**16,
+    )
+    info = " ".join(f"{field}: {value}" for field, value in fields.items())
+    capability = "cuda_compute_capability {{ major: {} minor: {} }}".format(*gpu.capability)
+    return (
+        f'gpu_device_info {{ {capability} {info} }} platform_name: "CUDA" '
+        f'device_description_str: "{name}"'
+    )
+
+
+def read_loops(compiled):
+    """The program as a tree of loops."""
+    blocks = re.findall(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", compiled.as_text(), re.M | re.S)
+    computations = {name: _INSTRUCTION.findall(text) for _, name, text in blocks}
+
+    def flat(name):
+        """A computation's instructions with their bytes, and those of what it calls."""
+        sizes = {result: _bytes(shape) for result, shape, *_ in computations[name]}
+        for result, _, operation, rest in computations[name]:
+            operands = set(re.findall(r"%([\w.-]+)", rest.split(")")[0]))
+            yield operation, rest, sizes[result] + sum(sizes[operand] for operand in operands)
+            if operation in ("call", "conditional", "async-start"):
+                for callee in re.findall(r"%([\w.-]+)", rest.split(")", 1)[1]):
+                    yield from flat(callee) if callee in computations else ()
+
+    def loop(count, *names):
+        steps = [step for name in names for step in flat(name)]
+        moved = [size for operation, _, size in steps if operation in _LAUNCHES]
+        branches = sum(operation == "conditional" for operation, *_ in steps)
+        inner = [inner_loop(rest) for operation, rest, _ in steps if operation == "while"]
+        return Loop(count, len(moved), sum(moved), branches, inner, False)
+
+    def inner_loop(rest):
+        body, condition = (
+            re.search(rf"{key}=%([\w.-]+)", rest)[1] for key in ("body", "condition")
+        )
+        known = re.search(r'known_trip_count":\{"n":"(\d+)', rest)
+        found = loop(int(known[1]), body) if known else loop(None, body, condition)
+        return found._replace(is_trip=bool(re.search(r'op_name="[^"]*trips/while"', rest)))
+
+    return loop(1, next(name for entry, name, _ in blocks if entry))
+
+
+def _bytes(shape):
+    arrays = re.findall(r"(pred|[a-z]+(\d+))\[([\d,]*)\]", shape)
+    return sum(
+        int(bits or 8) // 8 * math.prod(int(size) for size in sizes.split(",") if size)
+        for _, bits, sizes in arrays
+    )
