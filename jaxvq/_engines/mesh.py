@@ -1,4 +1,4 @@
-"""A batch that is sharded over a mesh: each device solves its own problems, and none communicates."""
+"""A batch that is sharded over a mesh: each device solves its share, and none communicates."""
 
 import math
 from collections.abc import Callable

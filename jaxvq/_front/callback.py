@@ -11,7 +11,7 @@ from jax import lax
 from jaxvq._common.arrays import when
 from jaxvq._engines import Batch
 from jaxvq._engines.single import advance
-from jaxvq._front.minimization import Minimization, Problem, Track
+from jaxvq._front.minimization import Minimization, Problem, State
 from jaxvq._solver.result import Result, Status
 
 Callback = Callable[[Result], Any]
@@ -28,42 +28,42 @@ def run_with_callback(program: Minimization, callback: Callback, batch: Batch) -
 
 
 def _in_the_program(program: Minimization, callback: Callback, problem: Problem) -> Result:
-    def step(track: Track) -> Track:
-        stepped = advance(program, problem, track)
-        return when(stepped.lane.nit > track.lane.nit, call_back, stepped)
+    def step(state: State) -> State:
+        stepped = advance(program, problem, state)
+        return when(stepped.lane.nit > state.lane.nit, call_back, stepped)
 
-    def call_back(track: Track) -> Track:
+    def call_back(state: State) -> State:
         stop = jax.pure_callback(
             lambda so_far: _wants_stop(callback, so_far),
             jax.ShapeDtypeStruct((), bool),
-            program.result(problem, track),
+            program.result(problem, state),
         )
-        return track._replace(lane=track.lane.in_phase(Status.STOPPED, stop & ~track.lane.done))
+        return state._replace(lane=state.lane.in_phase(Status.STOPPED, stop & ~state.lane.done))
 
-    track = lax.while_loop(lambda track: ~track.lane.done, step, program.start(problem))
-    return program.result(problem, track)
+    state = lax.while_loop(lambda state: ~state.lane.done, step, program.start(problem))
+    return program.result(problem, state)
 
 
 def _on_the_host(program: Minimization, callback: Callback, problem: Problem) -> Result:
     """Plain Python runs the callback, so that its exceptions stay themselves."""
-    track, steps = program.jit(Minimization.start)(problem), 0
+    state, steps = program.jit(Minimization.start)(problem), 0
     while True:
-        track, result = program.jit(_next_step)(problem, track)
+        state, result = program.jit(_next_step)(problem, state)
         stop = int(result.nit) > steps and _wants_stop(callback, result)
-        if track.lane.done:
+        if state.lane.done:
             return result
         if stop:
             return result._replace(status=jnp.int32(Status.STOPPED.value))
         steps += 1
 
 
-def _next_step(program: Minimization, problem: Problem, first: Track) -> tuple[Track, Result]:
-    track = lax.while_loop(
-        lambda track: ~track.lane.done & (track.lane.nit == first.lane.nit),
-        lambda track: advance(program, problem, track),
+def _next_step(program: Minimization, problem: Problem, first: State) -> tuple[State, Result]:
+    state = lax.while_loop(
+        lambda state: ~state.lane.done & (state.lane.nit == first.lane.nit),
+        lambda state: advance(program, problem, state),
         first,
     )
-    return track, program.result(problem, track)
+    return state, program.result(problem, state)
 
 
 def _wants_stop(callback: Callback, result: Result) -> np.bool_:

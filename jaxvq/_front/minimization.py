@@ -33,7 +33,7 @@ class Problem(NamedTuple):
     x_scale: Any
 
 
-class Track(NamedTuple):
+class State(NamedTuple):
     lane: Lane
     value: Array
     gradient: Array
@@ -53,7 +53,7 @@ class Minimization(Program):
     as_operator: bool = False
     """Whether `hess_inv` is an `InverseHessian`."""
 
-    def start(self, problem: Problem) -> Track:
+    def start(self, problem: Problem) -> State:
         lane = first_lane(
             problem.solver, problem.x0, problem.bounds, problem.hess_inv0, problem.x_scale
         )
@@ -63,46 +63,46 @@ class Minimization(Program):
             blank = jnp.full((self.history, lane.x.size), jnp.nan, lane.x.dtype)
             history = History(blank, blank[:, 0], blank[:, 0])
         trials = None if self.stops is None else jnp.int32(0)
-        return Track(lane, value, jnp.zeros_like(lane.x), aux, history, trials)
+        return State(lane, value, jnp.zeros_like(lane.x), aux, history, trials)
 
-    def trip(self, problem: Problem, track: Track) -> Track:
+    def trip(self, problem: Problem, state: State) -> State:
         machine = self._machine(problem)
-        point = lanes.ask(machine, track.lane)
+        point = lanes.ask(machine, state.lane)
         value, gradient, aux = self.objective.evaluate(point, problem.inputs)
-        lane, accepted = trip(machine, track.lane, point, value, gradient)
-        history, trials = track.history, track.trials
+        lane, accepted = trip(machine, state.lane, point, value, gradient)
+        history, trials = state.history, state.trials
         if self.stops is not None:
-            lane, trials = self.stops.apply(track.lane, lane, trials)
+            lane, trials = self.stops.apply(state.lane, lane, trials)
         if history is not None:
             grad_norm = norm(lane.region.feasible(lane.x, -lane.jac), machine.norm)
-            row = jnp.where(lane.nit > track.lane.nit, track.lane.nit, self.history)
+            row = jnp.where(lane.nit > state.lane.nit, state.lane.nit, self.history)
             history = jax.tree.map(
                 lambda rows, entry: rows.at[row].set(entry, mode="drop"),
                 history,
                 History(lane.x, lane.fun, grad_norm),
             )
-        return Track(lane, value, gradient, select(accepted, aux, track.aux), history, trials)
+        return State(lane, value, gradient, select(accepted, aux, state.aux), history, trials)
 
-    def review(self, problem: Problem, track: Track) -> Track:
+    def review(self, problem: Problem, state: State) -> State:
         machine = self._machine(problem)
-        point = lanes.ask(machine, track.lane)
-        return track._replace(lane=review(machine, track.lane, point, track.value, track.gradient))
+        point = lanes.ask(machine, state.lane)
+        return state._replace(lane=review(machine, state.lane, point, state.value, state.gradient))
 
-    def result(self, problem: Problem, track: Track) -> Result:
-        history = track.history
+    def result(self, problem: Problem, state: State) -> Result:
+        history = state.history
         if history is not None:
             history = history._replace(x=jax.vmap(self.objective.layout.unflatten)(history.x))
         machine = self._machine(problem)
-        result = lanes.result(machine, track.lane, self.keep_hess_inv)
+        result = lanes.result(machine, state.lane, self.keep_hess_inv)
         if self.keep_hess_inv and self.as_operator:
-            result = result._replace(hess_inv=InverseHessian.of(machine, track.lane))
-        return result._replace(aux=track.aux, history=history)
+            result = result._replace(hess_inv=InverseHessian.of(machine, state.lane))
+        return result._replace(aux=state.aux, history=history)
 
-    def done(self, track: Track) -> Array:
-        return track.lane.done
+    def done(self, state: State) -> Array:
+        return state.lane.done
 
-    def in_review(self, track: Track) -> Array:
-        return track.lane.in_review
+    def in_review(self, state: State) -> Array:
+        return state.lane.in_review
 
     def footprint(self, problem: Problem) -> Footprint:
         layout, storage = self.objective.layout, problem.solver.storage
