@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvq._kernel.graph.affine import Index, Shape
+from jaxvq._kernel.graph.affine import Index, Shape, symbols
 
 BOOL, INT32, INT64 = np.dtype(bool), np.dtype("int32"), np.dtype("int64")
 
@@ -75,6 +75,13 @@ class Node:
     def base(self) -> "Node":
         """The node under any views."""
         return self.inputs[0].base if self.kind in (Kind.VIEW, Kind.RESHAPE) else self
+
+    @property
+    def is_broadcast(self) -> bool:
+        """Whether it is a view that shows an entry more than once."""
+        if self.kind is not Kind.VIEW:
+            return False
+        return math.prod(self.shape[axis] for axis in symbols(self.detail)) < self.size
 
     @property
     def known(self) -> Any:

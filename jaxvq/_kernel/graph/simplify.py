@@ -32,6 +32,9 @@ def simplify(graph: "Graph", operation: str, inputs: list[Node], dtype: np.dtype
     known = [x.known for x in inputs]
     if operation == "select":
         return _select(graph, *inputs)
+    if operation == "div" and dtype.kind == "f" and known[0] != 1 and inputs[1].is_broadcast:
+        # XLA does the same. A division takes as long as some thirty multiplications.
+        return graph.map("mul", inputs[0], graph.map("div", 1, inputs[1]))
     if all(value is None for value in known):
         return None
     exact = inputs[0].dtype.kind != "f" or (operation == "convert" and dtype.kind == "f")

@@ -4,7 +4,6 @@ import collections
 import dataclasses
 import enum
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 
 from jaxvq._kernel.graph import affine
@@ -189,11 +188,9 @@ def _folds(node: Node) -> bool:
 
 def _rereads(node: Node, operand: Node) -> bool:
     """Whether `node` may read an entry of `operand` twice, or needs it in memory."""
-    if node.kind is Kind.VIEW:
-        return math.prod(node.shape[axis] for axis in affine.symbols(node.detail)) < node.size
     if node.kind is Kind.TAKE:
         return operand is node.inputs[0]
-    return node.kind in (Kind.RESHAPE, Kind.LOOP, Kind.ROUTINE)
+    return node.is_broadcast or node.kind in (Kind.RESHAPE, Kind.LOOP, Kind.ROUTINE)
 
 
 def _precedes_overwrite(node: Node, overwritten: dict[Node, int]) -> bool:

@@ -3,7 +3,7 @@
 import decimal
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -14,6 +14,9 @@ from jaxvq._kernel.codegen.values import Value
 PRECISE = decimal.Context(prec=60)
 PI = Decimal("3.14159265358979323846264338327950288419716939937510582097494")
 LN2 = PRECISE.ln(Decimal(2))
+
+
+_LONGEST_CHAIN = 7
 
 
 class Fit(NamedTuple):
@@ -31,13 +34,13 @@ class Fit(NamedTuple):
         return horner(x, _coefficients(self.function, self.low, self.high, degree))
 
 
-def horner(x: Value, coefficients: Iterable[float]) -> Value:
-    """The constant term comes first."""
-    *lower, highest = coefficients
-    total = x.like(highest)
-    for coefficient in reversed(lower):
-        total = total.fma(x, coefficient)
-    return total
+def horner(x: Value, coefficients: Sequence[float]) -> Value:
+    """The constant term comes first. A long one runs as two independent chains."""
+    if len(coefficients) > _LONGEST_CHAIN:
+        square = x * x
+        even, odd = _chain(square, coefficients[2::2]), _chain(square, coefficients[1::2])
+        return even.fma(x, odd).fma(x, coefficients[0])
+    return _chain(x, coefficients)
 
 
 def series(ratio: Callable[[int], int], sign: int = 1) -> Callable[[Decimal], Decimal]:
@@ -83,6 +86,13 @@ def exact_sum(large: Value, small: Value) -> tuple[Value, Value]:
     """The rounded sum and what it lost, if `large` is zero or the larger in size."""
     total = large + small
     return total, small - (total - large)
+
+
+def _chain(x: Value, coefficients: Sequence[float]) -> Value:
+    total = x.like(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total.fma(x, coefficient)
+    return total
 
 
 @functools.cache
