@@ -47,17 +47,18 @@ class Source:
 
     def why_slower(self, count: int) -> str | None:
         """Why XLA would run `count` problems faster, if it would."""
-        return why_slower(self.demand, count, llvm.host())
+        return why_slower(self.demand, count)
 
     def machine_code(self, width: int, target: llvm.Target) -> tuple[bytes, int]:
         """An object file, and the bytes of scratch memory that a thread needs."""
-        module, scratch_bytes = write_kernel(self.stages, self.rank, width, target.has_fma)
+        length = width if width > 1 else target.vector_bytes // self.demand.itemsize
+        module, scratch_bytes = write_kernel(self.stages, self.rank, width, length, target.has_fma)
         if scratch_bytes > MOST_SCRATCH_BYTES:
             raise Unsupported(
                 f"a thread would need {scratch_bytes >> 20} MiB of scratch memory, "
                 f"and the limit is {MOST_SCRATCH_BYTES >> 20} MiB"
             )
-        return llvm.compile_module(module, target, vectorise=width == 1), scratch_bytes
+        return llvm.compile_module(module, target), scratch_bytes
 
 
 class Kernel:

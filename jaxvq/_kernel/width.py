@@ -7,16 +7,18 @@ from jaxvq._kernel.automaton import Stages
 from jaxvq._kernel.graph.nodes import FREE, Block, Kind, Node
 from jaxvq._kernel.runtime.llvm import Target
 
-# A step is a chain of dependent instructions, so a second vector in flight is nearly free, for as
-# long as all lanes stay in a first-level cache of this size.
-_FIRST_LEVEL_BYTES = 2**15
+# A step is a chain of dependent instructions, so a second vector of lanes in flight is nearly
+# free, for as long as all their states stay in a first-level cache, and the rest in a second.
+_FIRST_LEVEL_BYTES, _SECOND_LEVEL_BYTES = 2**15, 2**18
 
 # Lanes that outgrow this much cache together run at the speed of memory, and one alone is faster.
 _LAST_LEVEL_BYTES = 2**22
 
-# With fewer problems than this, vectors along the problem's own arrays gain more than lanes.
-_FEWEST_PROBLEMS = 2
+# A problem this large has arrays that fill vectors, so it need not share a half-empty one.
+_LONG_ARRAYS_BYTES = 2**13
 
+# One problem runs on one thread. From this size, XLA gains by sharing each operation among cores.
+_LARGEST_ALONE_BYTES = 2**25
 
 # Multiplications in a product of two matrices, beyond which XLA's blocked code wins.
 _LARGEST_PRODUCT = 2**17
@@ -25,8 +27,10 @@ _LARGEST_PRODUCT = 2**17
 class Demand(NamedTuple):
     """What one lane needs."""
 
+    state_bytes: int
     bytes: int
     """Its state, its inputs and its largest temporaries."""
+    shared_bytes: int
     itemsize: int
     """Of the floats that it mostly works in."""
     largest_product: int
@@ -46,7 +50,9 @@ def demand(stages: Stages) -> Demand:
         if x.detail == "mul" and all(8 * y.base.size <= x.size for y in x.inputs)
     ]
     return Demand(
+        sum(map(_bytes, state)),
         sum(map(_bytes, held)) + 2 * max(map(_bytes, made), default=0),
+        sum(_bytes(node) for node in stages.inputs if not node.varying),
         8 if by_size[8] > by_size[4] else 4,
         max(products, default=0),
     )
@@ -55,18 +61,21 @@ def demand(stages: Stages) -> Demand:
 def choose_width(needs: Demand, count: int, target: Target) -> int:
     """A power of two. It does not depend on the number of cores, so neither do results."""
     width = target.vector_bytes // needs.itemsize
-    if count < _FEWEST_PROBLEMS or width * needs.bytes > _LAST_LEVEL_BYTES:
+    few = count == 1 or (count < width and needs.bytes > _LONG_ARRAYS_BYTES)
+    if few or width * needs.bytes > _LAST_LEVEL_BYTES:
         return 1
-    if count >= 8 * width and 2 * width * needs.bytes <= _FIRST_LEVEL_BYTES:
-        return 2 * width
-    return width
+    fits = (
+        2 * width * needs.state_bytes <= _FIRST_LEVEL_BYTES
+        and 2 * width * needs.bytes <= _SECOND_LEVEL_BYTES
+    )
+    return 2 * width if fits and count >= 8 * width else width
 
 
-def why_slower(needs: Demand, count: int, target: Target) -> str | None:
+def why_slower(needs: Demand, count: int) -> str | None:
     if needs.largest_product > _LARGEST_PRODUCT:
         return "XLA is faster at large products of matrices"
-    if choose_width(needs, count, target) == 1 and needs.bytes > _LAST_LEVEL_BYTES:
-        return "XLA is faster at problems that do not fit in a core's cache"
+    if count == 1 and needs.bytes + needs.shared_bytes > _LARGEST_ALONE_BYTES:
+        return "XLA can spread one large problem over the cores"
     return None
 
 

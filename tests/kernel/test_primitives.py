@@ -202,6 +202,32 @@ def on_matrices(square, sides):
     }
 
 
+def on_long_arrays(matrix, vector):
+    """Long enough for blocks and for vectors of entries, and a multiple of neither."""
+    places = jnp.argsort(vector) // 2
+    packed = triangle.pack(matrix[:21] @ matrix[:21].T)
+    return {
+        "products": (matrix @ vector, matrix.T @ matrix[:, 0], matrix @ matrix.T),
+        "reductions": (
+            jnp.exp(matrix).sum(0),
+            matrix.max(1),
+            jnp.log(vector).min(),
+            (matrix > 2).any(0),
+        ),
+        "few totals": matrix[:3] @ jnp.sin(vector * 1e6),
+        "views": (vector[::-1] * jnp.arange(21), vector[::2] + vector[10:], jnp.pad(matrix, 1)),
+        "indexed": (
+            vector[places],
+            vector.at[places].add(vector),
+            matrix.at[places[0]].mul(vector),
+        ),
+        "in place": lax.fori_loop(
+            0, 3, lambda _, c: (2 * c[0] + 1, c[1] + c[0]), (vector, -vector)
+        ),
+        "triangle": triangle.sweep_triangle(packed, vector, vector[0], [(vector[1], matrix[0])]),
+    }
+
+
 def on_keys(key, number):
     first, second = jax.random.split(jax.random.fold_in(key, number))
     return {
@@ -259,6 +285,20 @@ def test_arrays(case):
 def test_arrays_with_one_lane_or_old_instructions(case, width, target):
     function, arrays, shared = CASES[case]
     assert_like_xla(function, *arrays, shared=shared, widths=[width], target=target)
+
+
+def test_long_arrays():
+    assert_like_xla(on_long_arrays, *normal((37, 21), (21,)), widths=(1, 4))
+
+
+@pytest.mark.parametrize("n", [1, 2, 3000])
+def test_a_packed_triangle_holds_the_lower_rows(n):
+    matrix = np.arange(n * n, dtype=np.int32).reshape(n, n)
+    packed = jax.jit(triangle.pack)(matrix)
+    np.testing.assert_array_equal(packed, matrix[np.tril_indices(n)])
+    np.testing.assert_array_equal(
+        triangle.unpack(packed, n), np.tril(matrix) + np.tril(matrix, -1).T
+    )
 
 
 def test_random_numbers():

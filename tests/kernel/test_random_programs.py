@@ -104,10 +104,10 @@ def check(seed, widths):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_random_program(seed):
-    check(seed, [4])
+    check(seed, [1 if seed == 4 else 4])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5, 30))
 def test_more_random_programs(seed):
-    check(seed, [1 if seed % 4 == 0 else 8])
+    check(seed, [1 if seed % 2 else 8])

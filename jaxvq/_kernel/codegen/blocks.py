@@ -2,28 +2,24 @@
 
 import functools
 import itertools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxvq._kernel.codegen.code import Code
 from jaxvq._kernel.codegen.memory import Buffer, Scratch, as_value
-from jaxvq._kernel.codegen.operations import accumulate, apply
+from jaxvq._kernel.codegen.nests import Totals, in_blocks, nest, takes_vectors
+from jaxvq._kernel.codegen.operations import OPERATIONS, apply
 from jaxvq._kernel.codegen.routines import ROUTINES
 from jaxvq._kernel.codegen.values import Value
 from jaxvq._kernel.graph import affine
-from jaxvq._kernel.graph.affine import Index, Place, Shape
-from jaxvq._kernel.graph.build import neutral
+from jaxvq._kernel.graph.affine import Affine, Index, Place
 from jaxvq._kernel.graph.nodes import INT64, Block, Kind, Node
 from jaxvq._kernel.graph.schedule import schedule
 from jaxvq._kernel.graph.tasks import Job, Task, looped_axes
 
-# A longer sum is taken in runs of about √length terms. Summed in one run, float32 would lose
-# digits that XLA's sums keep, and the solver would see them as noise.
-_LONGEST_RUN = 256
-
-Totals = Sequence[Value]
+# Sums in flight: the latency of a multiply-add, times the two that a core starts each cycle.
+_TOGETHER = 8
 
 
 class Writer:
@@ -46,6 +42,8 @@ class Writer:
                     self.buffers[target] = self.scratch.allocate(target)
             if step[0].job is Job.CALL:
                 self._call(step[0].target)
+            elif step[0].job is Job.REDUCE:
+                self._long_reduction(step[0].target)
             elif step[0].job not in (Job.RENAME, Job.RESERVE):
                 self._step(step)
             for node in ending.get(number, ()):
@@ -81,16 +79,7 @@ class Writer:
                 )
             return self.buffers[inputs[0]].load(place)
         assert kind is Kind.REDUCE, kind
-        shape = inputs[0].shape[len(index) :]
-        terms = Task(Job.FOLD, node, 0, shape, looped_axes(shape))
-
-        def add_terms(counters: Index, totals: Totals) -> Totals:
-            (total,) = totals
-            for rest in terms.indices(counters):
-                total = accumulate(node.detail, total, self.read(inputs[0], index + rest))
-            return [total]
-
-        return self._nest(terms.extents, [node], add_terms)[0]
+        return self._reduce(node, [index])[0]
 
     def _step(self, step: list[Task]) -> None:
         folds = [task.target for task in step if task.job is Job.FOLD]
@@ -110,7 +99,7 @@ class Writer:
                             (node, index[: len(node.shape)]),
                             self.read(node.inputs[0], index),
                         )
-                        totals[slot] = accumulate(node.detail, totals[slot], term)
+                        totals[slot] = OPERATIONS[node.detail](totals[slot], term)
                     elif task.source is not None:
                         place = (
                             index if task.place is None else affine.substitute(task.place, index)
@@ -118,43 +107,40 @@ class Writer:
                         self._write(node, place, self.read(task.source, index))
             return list(totals.values())
 
-        results = self._nest(step[0].extents, [node for node, _ in slots], one_pass)
+        in_vectors = not any(task.job is Job.PUT and _may_collide(task.target) for task in step)
+        results = nest(self.code, step[0].extents, [x for x, _ in slots], one_pass, in_vectors)
         for (node, index), total in zip(slots, results, strict=True):
             self._write(node, index, total)
 
-    def _nest(
-        self, extents: Shape, sums: list[Node], body: Callable[[Index, Totals], Totals]
-    ) -> Totals:
-        """Loops around `body`, which adds to a total for each reduction in `sums`."""
-        code = self.code
-        first = [code.constant(_start(node), node.dtype) for node in sums]
-        if not extents:
-            return body((), first)
-        first = [code.widen(x) if node.varying else x for x, node in zip(first, sums, strict=True)]
+    def _long_reduction(self, node: Node) -> None:
+        """A few results at a time, which share their loads and do not wait for each other."""
+        code, (terms,), last = self.code, node.inputs, max(looped_axes(node.shape))
+        others = tuple(1 if axis == last else size for axis, size in enumerate(node.shape))
+        along_terms = takes_vectors(code, terms.shape[-1]) and _lies_along_last_axis(terms)
+        plain = terms in self.buffers or all(x.base in self.buffers for x in terms.inputs)
 
-        def joined(totals: Totals, parts: Totals) -> Totals:
-            return list(map(accumulate, (node.detail for node in sums), totals, parts))
+        def one_line(index: Index, _: Totals) -> Totals:
+            def one_block(places: list[Place]) -> None:
+                indices = [(*index[:last], place, *index[last + 1 :]) for place in places]
+                for where, total in zip(indices, self._reduce(node, indices), strict=True):
+                    self._write(node, where, total)
 
-        def level(counters: Index) -> Totals:
-            def one_pass(counter: Value, *totals: Value) -> Totals:
-                inner = (*counters, affine.symbol(counter))
-                if len(inner) == len(extents):
-                    return body(inner, totals)
-                return joined(totals, level(inner))
+            in_blocks(code, node.shape[last], _TOGETHER if plain else 1, not along_terms, one_block)
+            return []
 
-            extent = extents[len(counters)]
-            if not sums or extent <= _LONGEST_RUN:
-                return code.count(0, extent, one_pass, first)
-            run = max(2 ** math.ceil(math.log2(extent) / 2), _LONGEST_RUN // 2)
+        nest(code, others, [], one_line, False)
 
-            def one_run(start: Value, *totals: Value) -> Totals:
-                return joined(
-                    totals, code.count(start, (start + run).at_most(extent), one_pass, first)
-                )
+    def _reduce(self, node: Node, indices: list[Index]) -> Totals:
+        shape = node.inputs[0].shape[len(node.shape) :]
+        terms, combine = Task(Job.FOLD, node, 0, shape, looped_axes(shape)), OPERATIONS[node.detail]
 
-            return code.count(0, extent, one_run, first, run)
+        def add_terms(counters: Index, totals: Totals) -> Totals:
+            for rest in terms.indices(counters):
+                found = [self.read(node.inputs[0], index + rest) for index in indices]
+                totals = list(map(combine, totals, found))
+            return totals
 
-        return level(())
+        return nest(self.code, terms.extents, [node] * len(indices), add_terms, True)
 
     def _write(self, node: Node, index: Index, value: Value) -> None:
         if node in self.buffers:
@@ -210,7 +196,18 @@ class Writer:
                 self.block(body)
 
 
-def _start(reduction: Node) -> object:
-    """Adding to −0 changes nothing, so LLVM drops that addition."""
-    is_sum = reduction.detail == "add" and reduction.dtype.kind == "f"
-    return -0.0 if is_sum else neutral(reduction.detail, reduction.dtype)
+def _may_collide(put: Node) -> bool:
+    """Whether two updates may go to one place, so that they must be made in turn."""
+    _, updates, _, *starts = put.inputs
+    spread = affine.symbols(put.detail.mapping) == affine.symbols(affine.identity(updates.shape))
+    return not spread or any(start.base.size > 1 for start in starts)
+
+
+def _lies_along_last_axis(terms: Node) -> bool:
+    """Whether a reduction's largest array has consecutive terms side by side in memory."""
+    factors = terms.inputs if terms.kind is Kind.MAP else [terms]
+    largest = max(factors, key=lambda x: x.base.size)
+    if largest.kind is not Kind.VIEW:
+        return True
+    place = affine.flatten(largest.detail, largest.inputs[0].shape)
+    return isinstance(place, Affine) and place.terms.get(len(terms.shape) - 1) == 1

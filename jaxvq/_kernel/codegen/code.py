@@ -1,6 +1,7 @@
 """One LLVM function as it is written: constants, loops, branches, calls and raw memory."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -14,8 +15,14 @@ BYTE, WORD, VOID = ir.IntType(8), ir.IntType(64), ir.VoidType()
 
 
 class Code:
-    def __init__(self, function: ir.Function, width: int = 1, has_fma: bool = False) -> None:
-        self.function, self.width, self.has_fma = function, width, has_fma
+    def __init__(
+        self, function: ir.Function, lanes: int = 1, width: int = 1, has_fma: bool = False
+    ) -> None:
+        self.function, self.lanes, self.has_fma = function, lanes, has_fma
+        self.width = width
+        """The length of a vector. It holds the lanes, or with one lane adjacent entries."""
+        self.fresh: Value | bool | None = None
+        """Inside a loop over vectors of entries, which of them count. True is all."""
         function.attributes.add("nounwind")
         self.entry = ir.IRBuilder(function.append_basic_block())
         """Writes what must come before all else: stack slots and the addresses of buffers."""
@@ -53,16 +60,16 @@ class Code:
             self._constants[key] = Value(self, constant, dtype, wide, known)
         return self._constants[key]
 
-    def lane_numbers(self, dtype: np.dtype) -> Value:
-        if self.width == 1:
-            return self.constant(0, dtype)
+    @functools.cached_property
+    def positions(self) -> Value:
+        """The vector 0, 1, 2, …"""
         return Value(
-            self, ir.Constant(self.type(dtype, True), list(range(self.width))), dtype, True
+            self, ir.Constant(self.type(INT64, True), list(range(self.width))), INT64, True
         )
 
     def widen(self, value: Value) -> Value:
         """The value in every lane."""
-        if value.wide or self.width == 1:
+        if value.wide:
             return value
         if value.known is not None:
             return self.constant(value.known, value.dtype, True)
@@ -86,8 +93,16 @@ class Code:
 
     def mask(self, flag: Value) -> Value:
         """The flags of all lanes as the bits of one integer."""
-        packed = self.builder.bitcast(self.widen(flag).ir, ir.IntType(self.width))
+        packed = self.builder.bitcast(flag.ir, ir.IntType(self.width)) if flag.wide else flag.ir
         return Value(self, self.builder.zext(packed, WORD), INT64, False)
+
+    def across(self, combine: Callable[[Value, Value], Value], value: Value) -> Value:
+        """The entries of a vector, combined into one."""
+        for bit in range(self.width.bit_length() - 1):
+            partners = ir.Constant(self.type(INT32, True), [k ^ 2**bit for k in range(self.width)])
+            swapped = self.builder.shuffle_vector(value.ir, value.ir, partners)
+            value = combine(value, Value(self, swapped, value.dtype, True))
+        return self.lane(value, self.constant(0))
 
     def any(self, flag: Value) -> Value:
         return self.mask(flag).ne(0) if flag.wide else flag
@@ -108,21 +123,37 @@ class Code:
             self.values.popitem()
 
     @contextlib.contextmanager
+    def in_vectors(self, fresh: Value | bool) -> Iterator[None]:
+        self.fresh = fresh
+        yield
+        self.fresh = None
+
+    @contextlib.contextmanager
     def only_if(self, flag: Value, likely: bool | None = None) -> Iterator[None]:
         """Code that runs if the flag is true in any lane."""
         with self.builder.if_then(self.any(flag).ir, likely), self.nested():
             yield
 
+    def branch(
+        self,
+        flag: Value,
+        taken: Callable[[], Sequence[Value]],
+        otherwise: Sequence[Value],
+        likely: bool | None = None,
+    ) -> Sequence[Value]:
+        """`taken()` if the flag is true in any lane."""
+        flag, before = self.any(flag), self.builder.block
+        with self.only_if(flag, likely):
+            results, inside = taken(), self.builder.block
+        merged = [self._phi(value, before) for value in otherwise]
+        for phi, value in zip(merged, results, strict=True):
+            phi.ir.add_incoming(value.ir, inside)
+        return merged
+
     def patch(self, flag: Value, usual: Value, rare: Callable[[], Value]) -> Value:
         """`flag.select(rare(), usual)`, which skips `rare` if no lane has the flag."""
         flag, usual = self.alike(flag, usual)
-        needed = self.any(flag)
-        before = self.builder.block
-        with self.only_if(needed, likely=False):
-            patched, inside = flag.select(rare(), usual), self.builder.block
-        merged = self._phi(usual, before)
-        merged.ir.add_incoming(patched.ir, inside)
-        return merged
+        return self.branch(flag, lambda: [flag.select(rare(), usual)], [usual], likely=False)[0]
 
     def repeat(self, body: Callable[..., Any], first: Sequence[Value] = ()) -> Sequence[Value]:
         """Run `body(*carries)`, which gives a flag and the next carries, while the flag holds."""

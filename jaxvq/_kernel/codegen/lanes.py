@@ -25,16 +25,18 @@ _LARGEST_CLAIM = 64
 _NEW, _RETIRED = -1, -2
 
 
-def write_kernel(stages: Stages, rank: int, width: int, has_fma: bool) -> tuple[ir.Module, int]:
+def write_kernel(
+    stages: Stages, rank: int, lanes: int, width: int, has_fma: bool
+) -> tuple[ir.Module, int]:
     """`kernel(scratch, job)` for a grid of `rank` dimensions, and the bytes of its scratch."""
     module = ir.Module()
     function = ir.Function(module, ir.FunctionType(VOID, [BYTE.as_pointer(), WORD]), "kernel")
     function.args[0].add_attribute("noalias")
-    code = Code(function, width, has_fma)
-    lanes = _Lanes(code, stages, rank)
-    lanes.run()
+    code = Code(function, lanes, width, has_fma)
+    loop = _Lanes(code, stages, rank)
+    loop.run()
     code.builder.ret_void()
-    return module, lanes.writer.scratch.size
+    return module, loop.writer.scratch.size
 
 
 class _Lanes:
@@ -111,7 +113,7 @@ class _Lanes:
         code = self.code
         with code.only_if(self.next.load(0).eq(self.limit.load(0))):
             # Near the end claims are small, so that all threads end together.
-            lanes = code.peek(word(self.job, Job.THREADS)) * code.width
+            lanes = code.peek(word(self.job, Job.THREADS)) * code.lanes
             size = (
                 ((self.total - self.next.load(0)) / (lanes * 4)).at_least(1).at_most(_LARGEST_CLAIM)
             )
@@ -152,7 +154,7 @@ class _Lanes:
         theirs = outside(self.code, self._address(operand), ours.dtype)
 
         def copy_entry(i: Place) -> None:
-            here, there = i * self.code.width + symbol(lane), symbol(row) * node.size + i
+            here, there = i * self.code.lanes + symbol(lane), symbol(row) * node.size + i
             if outward:
                 theirs.store(there, ours.load(here))
             else:

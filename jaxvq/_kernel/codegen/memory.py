@@ -8,8 +8,8 @@ from llvmlite import ir
 
 from jaxvq._kernel.codegen.code import VOID, Code
 from jaxvq._kernel.codegen.values import Value
-from jaxvq._kernel.graph.affine import Affine, Place
-from jaxvq._kernel.graph.nodes import BOOL, INT32, INT64, Node
+from jaxvq._kernel.graph.affine import Affine, Place, symbol
+from jaxvq._kernel.graph.nodes import BOOL, INT32, Node
 from jaxvq._kernel.graph.tasks import UNROLLED
 
 ALIGNMENT = 64
@@ -28,23 +28,24 @@ class Buffer(NamedTuple):
 
     def load(self, place: Place) -> Value:
         code, held = self.code, held_as(self.dtype)
-        offset, wide = as_value(code, place), self.wide
-        if offset.wide:
-            blank = ir.Constant(code.type(held, True), None)
-            loaded, wide = self._by_lane("gather", blank.type, offset, [], [blank]), True
+        if pointer := self._adjacent(place):
+            loaded = code.builder.load(pointer, align=self._alignment)
         else:
-            loaded = code.builder.load(self._entry(offset), align=self._alignment)
-        value = Value(code, loaded, held, wide)
+            blank = ir.Constant(code.type(held, True), None)
+            loaded = self._one_by_one("gather", blank.type, place, [], [blank])
+        value = Value(code, loaded, held, isinstance(loaded.type, ir.VectorType))
         return value.ne(0) if self.dtype == BOOL else value
 
     def store(self, place: Place, value: Value) -> None:
-        code, offset = self.code, as_value(self.code, place)
-        value = code.widen(value) if self.wide else value
+        code = self.code
+        if isinstance(code.fresh, Value):
+            value = code.fresh.select(value, self.load(place))
+        value = code.widen(value) if self.wide or code.fresh is not None else value
         value = value.cast("zext", _UINT8) if self.dtype == BOOL else value
-        if offset.wide:
-            self._by_lane("scatter", VOID, offset, [value.ir], [])
+        if pointer := self._adjacent(place):
+            code.builder.store(value.ir, pointer, align=self._alignment)
         else:
-            code.builder.store(value.ir, self._entry(offset), align=self._alignment)
+            self._one_by_one("scatter", VOID, place, [value.ir], [])
 
     def numbers(self) -> "Buffer":
         """The same memory as single numbers: lane k of entry i is number i·width + k."""
@@ -56,16 +57,25 @@ class Buffer(NamedTuple):
     def _alignment(self) -> int:
         return min(self.dtype.itemsize * (self.code.width if self.wide else 1), ALIGNMENT)
 
-    def _entry(self, offset: Value) -> Any:
-        if offset.known == 0:
-            return self.pointer
-        return self.code.builder.gep(self.pointer, [offset.ir], inbounds=True)
+    def _adjacent(self, place: Place) -> Any:
+        """A pointer to the number or the vector at a place, unless that lies in pieces."""
+        code, builder = self.code, self.code.builder
+        terms = place.terms if isinstance(place, Affine) else {}
+        wide = {value: stride for value, stride in terms.items() if value.wide}
+        if not wide:
+            offset = as_value(code, place)
+            return builder.gep(self.pointer, [offset.ir], True) if place != 0 else self.pointer
+        if self.wide or wide != {code.positions: 1}:
+            return None
+        first = self._adjacent(place + symbol(code.positions) * -1)
+        return builder.bitcast(first, code.type(held_as(self.dtype), True).as_pointer())
 
-    def _by_lane(self, name: str, returns: Any, offset: Value, before: list, after: list) -> Any:
-        """A gather or a scatter, for a place that differs between lanes."""
+    def _one_by_one(self, name: str, returns: Any, place: Place, before: list, after: list) -> Any:
+        """A gather or a scatter."""
         code, held = self.code, held_as(self.dtype)
+        offset = as_value(code, place)
         if self.wide:
-            offset = offset * code.width + code.lane_numbers(INT64)
+            offset = offset * code.width + code.positions
         addresses = offset * held.itemsize + code.address_of(self.pointer)
         pointers = ir.VectorType(code.type(held).as_pointer(), code.width)
         operands = [
@@ -91,7 +101,7 @@ class Scratch:
     def allocate(self, node: Node, lasting: bool = False) -> Buffer:
         """Memory for a node. That of a `lasting` one can also be reached lane by lane."""
         code = self.code
-        wide = node.varying and code.width > 1
+        wide = node.varying and code.lanes > 1
         entry = code.type(held_as(node.dtype), wide)
         size = node.size * node.dtype.itemsize * (code.width if wide else 1)
         size += -size % ALIGNMENT

@@ -21,16 +21,6 @@ def apply(name: str, operands: Sequence[Value], dtype: np.dtype) -> Value:
     return (OPERATIONS.get(name) or _INTERNAL[name])(*operands)
 
 
-def accumulate(name: str, total: Value, term: Value) -> Value:
-    """One more term of a reduction. With one lane, LLVM may reorder it into vectors."""
-    if total.code.width == 1 and total.dtype.kind == "f":
-        if name == "add":
-            return total.binary(term, "fadd", "", flags=["contract", "reassoc"])
-        if name == "mul":
-            return total.binary(term, "fmul", "", flags=["reassoc"])
-    return OPERATIONS[name](total, term)
-
-
 def _arithmetic(real: str, whole: str, logical: str) -> Callable[[Value, Value], Value]:
     def operation(a: Value, b: Value) -> Value:
         if a.dtype.kind == "f":

@@ -4,11 +4,13 @@ from collections.abc import Callable
 
 from jaxvq._kernel.codegen.code import Code
 from jaxvq._kernel.codegen.memory import Buffer
-from jaxvq._kernel.codegen.operations import accumulate, apply
+from jaxvq._kernel.codegen.nests import Totals, takes_vectors
 from jaxvq._kernel.codegen.values import Value
 from jaxvq._kernel.graph.affine import Place, Shape, symbol
 
 Operands = list[tuple[Buffer, Shape]]
+Row = Callable[[Place, Place], Value]
+"""An entry of one row, from its column and its place in the triangle."""
 
 
 def sweep_triangle(code: Code, operands: Operands) -> None:
@@ -16,7 +18,7 @@ def sweep_triangle(code: Code, operands: Operands) -> None:
     packed, product, vector, scale, *squares = (buffer for buffer, _ in operands)
     factor, weights, rows = scale.load(0), [x.load(0) for x in squares[::2]], squares[1::2]
 
-    def entries_of(i: Place) -> Callable[[Place, Place], Value]:
+    def entries_of(i: Place) -> Row:
         shares = [weight * row.load(i) for weight, row in zip(weights, rows, strict=True)]
 
         def updated(j: Place, place: Place) -> Value:
@@ -40,31 +42,56 @@ def triangle_times(code: Code, operands: Operands) -> None:
 
 
 def _multiply(
-    code: Code,
-    n: int,
-    entries_of: Callable[[Place], Callable[[Place, Place], Value]],
-    vector: Buffer,
-    product: Buffer,
+    code: Code, n: int, entries_of: Callable[[Place], Row], vector: Buffer, product: Buffer
 ) -> None:
-    """One pass over a triangle, in which entry (i, j) adds to entries i and j of the product."""
+    """One pass over a triangle, in which entry (i, j) adds to entries i and j of the product.
 
-    def one_row(row: Value, first: Value) -> list[Value]:
-        i = symbol(row)
-        own, entry_at = vector.load(i), entries_of(i)
+    Rows go in pairs, which share their loads and whose sums do not wait for each other.
+    """
 
-        def one_entry(column: Value, total: Value) -> list[Value]:
-            j = symbol(column)
-            entry = entry_at(j, symbol(first) + j)
-            product.store(j, entry.fma(own, product.load(j)))
-            return [accumulate("add", total, apply("mul", [entry, vector.load(j)], entry.dtype))]
+    def two_rows(row: Value, first: Value) -> list[Value]:
+        places = symbol(row), symbol(row) + 1
+        starts = symbol(first), symbol(first) + places[1]
+        rows, owns = [entries_of(i) for i in places], [vector.load(i) for i in places]
 
-        diagonal = entry_at(i, symbol(first) + i) * own
-        product.store(i, diagonal)
-        with code.only_if(row > 0):
-            product.store(i, code.count(0, row, one_entry, [diagonal])[0])
-        return [first + row + 1]
+        def add_column(j: Place, totals: Totals) -> Totals:
+            factor = vector.load(j)
+            upper, lower = (at(j, start + j) for at, start in zip(rows, starts, strict=True))
+            product.store(j, lower.fma(owns[1], upper.fma(owns[0], product.load(j))))
+            return upper.fma(factor, totals[0]), lower.fma(factor, totals[1])
 
-    code.count(0, n, one_row, [code.constant(0)])
+        corner = [rows[k](places[m], starts[k] + places[m]) for k, m in ((0, 0), (1, 0), (1, 1))]
+        totals = [corner[k].fma(owns[0], corner[k + 1] * owns[1]) for k in (0, 1)]
+        for i, total in zip(places, _sum_columns(code, n, row, add_column, totals), strict=True):
+            product.store(i, total)
+        return [first + row * 2 + 3]
+
+    if odd := n % 2:
+        product.store(0, entries_of(0)(0, 0) * vector.load(0))
+    if n > 1:
+        code.count(odd, n, two_rows, [code.constant(odd)], 2)
+
+
+def _sum_columns(
+    code: Code, n: int, stop: Value, add: Callable[[Place, Totals], Totals], totals: Totals
+) -> Totals:
+    """`add` for the columns before `stop`. With one lane, most of them go as vectors."""
+    done = stop & -code.width if takes_vectors(code, n) else code.constant(0)
+
+    def add_vector(column: Value, *sums: Value) -> Totals:
+        with code.in_vectors(True):
+            return add(symbol(column) + symbol(code.positions), sums)
+
+    def in_vectors() -> Totals:
+        sums = code.count(0, done, add_vector, [code.widen(x.like(0)) for x in totals], code.width)
+        return [x + code.across(Value.__add__, y) for x, y in zip(totals, sums, strict=True)]
+
+    def one_by_one() -> Totals:
+        return code.count(done, stop, lambda column, *sums: add(symbol(column), sums), totals)
+
+    if done.known is None:
+        totals = code.branch(done > 0, in_vectors, totals)
+    return code.branch(done < stop, one_by_one, totals)
 
 
 ROUTINES: dict[str, Callable[[Code, Operands], None]] = {

@@ -147,6 +147,8 @@ class _Plan:
         step_of = {task: step for step in steps for task in step}
 
         def in_registers(writer: Task, reader: Task, indices: list[Index | None]) -> bool:
+            if writer.job is Job.REDUCE:
+                return False
             if writer.job is Job.FOLD or not writer.looped:
                 return all(index is not None and tasks.is_written_out(index) for index in indices)
             return step_of[writer] is step_of[reader]

@@ -17,6 +17,9 @@ UNROLLED = 4
 # makes its terms. Independent sums also hide each other's latency.
 _MOST_TOTALS = 16
 
+# With fewer terms than this, the CPU overlaps one sum with the next by itself.
+_MANY_TERMS = 16
+
 # A chain of fused nodes is cut at this length, to bound the depth of Python's stack.
 _LONGEST_CHAIN = 32
 
@@ -27,6 +30,7 @@ class Job(enum.Enum):
     COMPUTE = enum.auto()  # target[i] = what the target's node says
     COPY = enum.auto()  # target[place(i)] = source[i]
     FOLD = enum.auto()  # a REDUCE whose results stay in registers
+    REDUCE = enum.auto()  # a REDUCE with many results of many terms, in loops of its own
     PUT = enum.auto()
     CALL = enum.auto()  # a LOOP or a ROUTINE
     RENAME = enum.auto()  # the target takes over the source's memory
@@ -83,6 +87,7 @@ def choose_stored(nodes: Sequence[Node], values: Sequence[Node], local: set[Node
             or node.size == 1
             or depth[node] > _LONGEST_CHAIN
             or _folds(node)
+            or _is_long(node)
             or _precedes_overwrite(node, overwritten)
         ):
             stored.add(node)
@@ -113,6 +118,8 @@ def tasks_for(node: Node) -> list[Task]:
         shape, kept = node.inputs[0].shape, len(node.shape)
         looped = tuple(kept + axis for axis in looped_axes(shape[kept:]))
         return [Task(Job.FOLD, node, node.order, shape, looped)]
+    if _is_long(node):
+        return [Task(Job.REDUCE, node, node.order)]
     return [Task(Job.COMPUTE, node, node.order, node.shape, looped_axes(node.shape))]
 
 
@@ -157,6 +164,8 @@ def find_reads(task: Task, fused: set[Node]) -> None:
     target = task.target
     if task.job is Job.COMPUTE:
         compute(target, index)
+    elif task.job is Job.REDUCE:
+        compute(target, tuple(next(unknown) for _ in target.shape))
     elif task.job in (Job.COPY, Job.FOLD):
         read(task.source or target.inputs[0], index)
     elif task.job is Job.PUT:
@@ -184,6 +193,12 @@ def _folds(node: Node) -> bool:
         return False
     terms = node.inputs[0].size // node.size
     return terms > max(UNROLLED, node.size) and node.size <= _MOST_TOTALS
+
+
+def _is_long(node: Node) -> bool:
+    if node.kind is not Kind.REDUCE:
+        return False
+    return node.size > _MOST_TOTALS and node.inputs[0].size >= _MANY_TERMS * node.size
 
 
 def _rereads(node: Node, operand: Node) -> bool:

@@ -97,9 +97,7 @@ def _unless_huge(name: str, x: Value, usual: Value) -> Value:
         )
 
     def in_lane(lane: Value, results: Value) -> list[Value]:
-        return [
-            code.lane_numbers(lane.dtype).eq(lane).select(by_library(code.lane(x, lane)), results)
-        ]
+        return [code.positions.eq(lane).select(by_library(code.lane(x, lane)), results)]
 
     def in_all_lanes() -> Value:
         return code.count(0, code.width, in_lane, [usual])[0] if x.wide else by_library(x)

@@ -45,8 +45,8 @@ def version() -> str:
     return f"{llvmlite.__version__} {binding.llvm_version_info}"
 
 
-def compile_module(module: ir.Module, target: Target, vectorise: bool = False) -> bytes:
-    """An object file. `vectorise` runs LLVM's whole pipeline, which only code of one lane needs."""
+def compile_module(module: ir.Module, target: Target) -> bytes:
+    """An object file. The IR is fused and vectorised already, so two passes are enough."""
     machine = _machine(target)
     # In a context of its own, the module's types and constants are freed with it.
     with (
@@ -55,7 +55,7 @@ def compile_module(module: ir.Module, target: Target, vectorise: bool = False) -
     ):
         parsed.triple, parsed.data_layout = target.triple, str(machine.target_data)
         parsed.verify()
-        (_optimise_old if _OLD else _optimise)(parsed, machine, vectorise)
+        (_optimise_old if _OLD else _optimise)(parsed, machine)
         return machine.emit_object(parsed)
 
 
@@ -79,29 +79,20 @@ class Library:
         self._engine.close()
 
 
-def _optimise(module: Any, machine: Any, vectorise: bool) -> None:
-    tuning = binding.create_pipeline_tuning_options(speed_level=2)
-    tuning.slp_vectorization = False
-    builder = binding.create_pass_builder(machine, tuning)
-    if vectorise:
-        passes = builder.getModulePassManager()
-    else:
-        passes = binding.create_new_module_pass_manager()
-        passes.add_sroa_pass()
-        passes.add_instruction_combine_pass()
-    passes.run(module, builder)
+def _optimise(module: Any, machine: Any) -> None:
+    passes = binding.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_instruction_combine_pass()
+    passes.run(
+        module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options())
+    )
 
 
-def _optimise_old(module: Any, machine: Any, vectorise: bool) -> None:
+def _optimise_old(module: Any, machine: Any) -> None:
     passes = binding.create_module_pass_manager()
     machine.add_analysis_passes(passes)
-    if vectorise:
-        builder = binding.create_pass_manager_builder()
-        builder.opt_level, builder.loop_vectorize = 2, True
-        builder.populate(passes)
-    else:
-        passes.add_sroa_pass()
-        passes.add_instruction_combining_pass()
+    passes.add_sroa_pass()
+    passes.add_instruction_combining_pass()
     passes.run(module)
 
 
