@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxvq._common.arrays import dot, matvec, norm
 from jaxvq._engines import Batch
-from jaxvq._front.structure import equations
+from jaxvq._front.structure import Structure, equations
 from jaxvq._solver.box import Box
 from jaxvq._solver.layout import Layout
 
@@ -91,12 +91,7 @@ def _tangents(
         chosen = dict(zip(places, theta, strict=True))
         return jax.tree.unflatten(treedef, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    def evaluate(x: Array, theta: list[Array]) -> tuple[Array, Array, Any]:
-        return objective(x, unpack(theta)[0])
-
-    # Reverse mode transposes all that follows, and cannot go through a loop of unknown length.
-    steps = equations(jax.make_jaxpr(evaluate)(x, theta).eqns)
-    jvp = _jvp_by_jacobian if any(step.primitive.name == "while" for step in steps) else jax.jvp
+    evaluate, jvp = _forward_mode(lambda x, theta: objective(x, unpack(theta)[0]), x, theta)
     gradient = evaluate(x, theta)[1]
     held, d_held = jnp.zeros(x.shape, bool), jnp.zeros_like(x)
     if given[1] is not None:
@@ -122,6 +117,24 @@ def _tangents(
     return jax.tree.map(
         lambda leaf: None if leaf.dtype == jax.dtypes.float0 else jnp.where(ok, leaf, 0), tangents
     )
+
+
+def _forward_mode(function: Callable[..., Any], *primals: Any) -> tuple[Any, Any]:
+    """`function` in a form that forward mode can take, and a `jvp` that can be transposed."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*primals)
+    names = {equation.primitive.name for equation in equations(closed.eqns)}
+    # Reverse mode cannot go through a loop of unknown length.
+    jvp = _jvp_by_jacobian if "while" in names else jax.jvp
+    if "custom_vjp_call" not in names:
+        return function, jvp
+    # The rules have given the gradient, and what is left of them would only refuse forward mode.
+    structure = Structure(closed, closed.consts)
+
+    def without_rules(*primals: Any) -> Any:
+        flat = structure.evaluate(structure.constants, *jax.tree.leaves(primals))
+        return jax.tree.unflatten(jax.tree.structure(shapes), flat)
+
+    return without_rules, jvp
 
 
 def _jvp_by_jacobian(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:

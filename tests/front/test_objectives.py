@@ -95,6 +95,8 @@ def test_batches_of_adaptive_ode_solves(adjoint):
             result = jaxvq.minimize_batch(misfit, [1, 1], (rates,), in_axes=(None, 0))
     assert_close(result.x, np.stack([np.full(3, 2), rates], 1), 1e-3)
     assert compilations.count == 0
+    if isinstance(adjoint, diffrax.ForwardMode):
+        return  # Derivatives through a plain loop have their own test.
     slopes = jax.jit(jax.vmap(jax.grad(lambda k: jaxvq.minimize(misfit, [1, 1], (k,)).x[1])))(rates)
     assert_close(slopes, 1, 1e-2)
 
