@@ -4,15 +4,19 @@ It needs `jax-cuda12-plugin` and `jax-cuda12-pjrt` at jax's version, and `nvidia
 """
 
 import math
+import os
 import re
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 from jax.experimental import topologies
 
+from jaxvq._engines import tuning
+
 
 class Gpu(NamedTuple):
-    """From NVIDIA's data sheets. Memory is in bytes."""
+    """What the compiler needs to know of a device. Memory is in bytes."""
 
     capability: tuple[int, int]
     cores: int
@@ -51,6 +55,11 @@ class Loop(NamedTuple):
         for loop in self.inner:
             yield from loop.all()
 
+    @property
+    def waits(self):
+        """The places, at any depth, where the host waits for the device."""
+        return self.branches + sum(loop.waits + (loop.count is None) for loop in self.inner)
+
 
 def compile_for(name, function, *arguments):
     """`function` compiled for the named GPU, at the shapes of `arguments`."""
@@ -61,7 +70,16 @@ def compile_for(name, function, *arguments):
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), arguments
     )
-    return jax.jit(function).trace(*shapes).lower(lowering_platforms=("cuda",)).compile()
+    # On a machine with this GPU, jaxvq would find it as the default device, and tune for it.
+    stand_in = mock.Mock(platform="gpu")
+    stand_in.memory_stats.return_value = {"bytes_limit": GPUS[name].memory * 3 // 4}
+    jax.clear_caches()
+    with (
+        mock.patch.object(tuning, "default_device", return_value=stand_in),
+        mock.patch.dict(os.environ, JAXVQ_ENGINE="xla"),
+    ):
+        traced = jax.jit(function).trace(*shapes)
+    return traced.lower(lowering_platforms=("cuda",)).compile()
 
 
 def _description(name):

@@ -80,4 +80,4 @@ def accelerators(device: jax.Device) -> list[jax.Device]:
 
 def sweep_width(n: int) -> int:
     """Draws that a sweep computes together. Each holds about thirty vectors of n numbers."""
-    return (2**13 if jax.default_backend() == "cpu" else 2**21) // n
+    return (2**13 if default_device().platform == "cpu" else 2**21) // n

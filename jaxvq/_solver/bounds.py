@@ -35,11 +35,11 @@ def _rounded_inward(lower: list[Any], upper: list[Any], layout: Layout) -> tuple
     inner_lower, inner_upper = [], []
     for low, high, dtype in zip(lower, upper, layout.dtypes, strict=True):
         xp: Any = np if is_known(low) and is_known(high) else jnp
-        up, down = _round(xp, low, dtype, np.inf), _round(xp, high, dtype, -np.inf)
+        up, down = _round(low, dtype, np.inf), _round(high, dtype, -np.inf)
         # No number of this dtype lies in a box like [0.1, 0.1]; the nearest one then stands for it.
         empty = (up > down) & (xp.asarray(low) <= xp.asarray(high, xp.asarray(low).dtype))
-        inner_lower.append(xp.where(empty, _round(xp, low, dtype), up))
-        inner_upper.append(xp.where(empty, _round(xp, low, dtype), down))
+        inner_lower.append(xp.where(empty, _round(low, dtype), up))
+        inner_upper.append(xp.where(empty, _round(low, dtype), down))
     return layout.treedef.unflatten(inner_lower), layout.treedef.unflatten(inner_upper)
 
 
@@ -161,8 +161,9 @@ def _is_none(leaf: Any) -> bool:
     return leaf is None
 
 
-def _round(xp: Any, bound: Any, dtype: np.dtype, toward: float | None = None) -> Any:
+def _round(bound: Any, dtype: np.dtype, toward: float | None = None) -> Any:
     """`bound` in `dtype`: the nearest number, or the nearest on the side of `toward`."""
+    xp: Any = np if is_known(bound) else jnp
     with np.errstate(over="ignore"):
         nearest = xp.asarray(bound).astype(dtype)
     if toward is None or bound.dtype.itemsize <= dtype.itemsize:

@@ -1,0 +1,78 @@
+"""Launches, bytes and waits for the host in the programs that XLA compiles for a GPU.
+
+    JAX_PLATFORMS=cpu python -m benchmarks.gpu_counts
+
+These are counts from the compiler. No GPU is needed, nothing runs, and no time is measured.
+"""
+
+import argparse
+import functools
+
+import jax
+import numpy as np
+
+import jaxvq
+from benchmarks.gpu_compiler import GPUS, compile_for, read_loops
+from benchmarks.peers import PEERS
+from benchmarks.workloads import rosenbrock
+
+PROBLEMS = 2**16
+
+
+def ours(x0):
+    return jaxvq.minimize_batch(rosenbrock, x0).x
+
+
+def peer(name, x0):
+    return jax.vmap(lambda x: PEERS[name](rosenbrock, x, 1e-5, 1000)[0])(x0)
+
+
+def our_evaluation(program):
+    """One trip, with its share of the two tests that follow a burst."""
+    trip = next(loop for loop in program.all() if loop.is_trip)
+    around = next(loop for loop in program.all() if trip in loop.inner)
+    launches, size = _with_inner(trip)
+    waits = trip.waits + (1 + around.waits - trip.waits) / trip.count
+    return launches + around.launches / trip.count, size + around.bytes / trip.count, waits
+
+
+def peer_evaluation(program):
+    """One step at its cheapest: each loop of unknown count inside it makes one pass."""
+    step = max(program.inner, key=_with_inner)
+    tests = sum(loop.count is None for loop in step.all()) - 1
+    return *_with_inner(step), 1 + step.waits + tests
+
+
+def _with_inner(loop):
+    passes = [(inner.count or 1) * np.array(_with_inner(inner)) for inner in loop.inner]
+    return tuple(sum(passes, np.array([loop.launches, loop.bytes])))
+
+
+def state_bytes(n):
+    state = jax.eval_shape(jaxvq.Solver().init, np.zeros(n, np.float32))
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state.lane))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--gpu", choices=GPUS, default="A100")
+    parser.add_argument("--sizes", type=int, nargs="+", default=[2, 10, 32], help="values of n")
+    flags = parser.parse_args()
+    solvers = {"jaxvq": (ours, our_evaluation)} | {
+        name: (functools.partial(peer, name), peer_evaluation)
+        for name in ("optimistix BFGS", "optax.lbfgs")
+    }
+    print("| n | solver | launches | bytes a problem | waits | memory (MB) |")
+    print("|---|---|---|---|---|---|")
+    for n in flags.sizes:
+        for name, (solve, count) in solvers.items():
+            compiled = compile_for(flags.gpu, solve, np.zeros((PROBLEMS, n), np.float32))
+            launches, size, waits = count(read_loops(compiled))
+            memory = compiled.memory_analysis().temp_size_in_bytes / 1e6
+            figures = f"{launches:.0f} | {size / PROBLEMS:,.0f} | {waits:.2g} | {memory:,.0f}"
+            print(f"| {n} | {name} | {figures} |", flush=True)
+    print("\nBytes in a lane's state:", {n: state_bytes(n) for n in flags.sizes})
+
+
+if __name__ == "__main__":
+    main()

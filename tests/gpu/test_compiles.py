@@ -1,0 +1,89 @@
+"""XLA's CUDA compiler takes the main programs. Nothing runs, and no GPU is needed.
+
+These are skipped without the packages that `benchmarks.gpu_compiler` names.
+"""
+
+import importlib.util
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvq
+from benchmarks.gpu_compiler import GPUS, compile_for, read_loops
+from jaxvq import robustness
+from tests.support import bowl, rosenbrock
+
+pytestmark = [
+    pytest.mark.skipif(not importlib.util.find_spec("jax_cuda12_plugin"), reason="no CUDA plugin"),
+    pytest.mark.usefixtures("x64_off"),
+]
+TIMES = np.linspace(0, 4, 32, dtype=np.float32)
+
+
+def decay(t, height, rate):
+    return height * jnp.exp(-rate * t)
+
+
+def centres_of(data):
+    return jaxvq.minimize_batch(bowl, jnp.zeros(2), (data,), in_axes=(None, 0)).x
+
+
+def update(x):
+    optimiser = jaxvq.vbfgs()
+    return optimiser.update(x[1], optimiser.init(x[0]), x[0], value=x[2, 0])
+
+
+def sweeps(x):
+    key = jax.random.key(0)
+    noisy = robustness.line_search_sweep(key, rosenbrock, x, noise=[0, 0.1], gtol=1e-4)
+    return noisy.x, robustness.influence_sweep(key, "vdfp", n=9, setup="diagonal", draws=999)
+
+
+# The function, its argument's shape, and the waits for the host inside one trip. Bounds have one:
+# conjugate gradients on the variables that they hold.
+PROGRAMS = {
+    "small problems": (lambda x: jaxvq.minimize_batch(rosenbrock, x), (2**24, 2), 0),
+    "large problems": (lambda x: jaxvq.minimize_batch(rosenbrock, x), (2**20, 100), 0),
+    "bounds": (lambda x: jaxvq.minimize_batch(rosenbrock, x, bounds=(-1, x + 1)), (4096, 3), 1),
+    "fits": (lambda y: jaxvq.curve_fit(decay, TIMES, y), (4096, 32), 0),
+    "derivatives": (jax.grad(lambda data: centres_of(data).sum()), (4096, 2), 0),
+    "sweeps": (sweeps, (1024, 2), 0),
+}
+
+
+def compiled_loops(gpu, function, shape):
+    compiled = compile_for(gpu, function, jax.ShapeDtypeStruct(shape, np.float32))
+    memory = compiled.memory_analysis()
+    needed = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+    assert needed < GPUS[gpu].memory / 2
+    return read_loops(compiled)
+
+
+@pytest.mark.parametrize("gpu", GPUS)
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_trips_run_in_bursts_without_the_host(gpu, name):
+    function, shape, waits = PROGRAMS[name]
+    (trip,) = (loop for loop in compiled_loops(gpu, function, shape).all() if loop.is_trip)
+    assert trip.count > 1 and trip.waits <= waits
+
+
+@pytest.mark.parametrize("gpu", GPUS)
+def test_the_optax_update(gpu):
+    """The host decides whether to inspect the gradient, and whether to start afresh."""
+    assert compiled_loops(gpu, update, (3, 1000)).waits <= 4
+
+
+def test_a_callback_and_a_loop_of_unknown_count_would_be_seen():
+    def searches(x):
+        return jax.lax.while_loop(lambda y: y.sum() < 9, lambda y: 2 * y + 1, x).sum() ** 2
+
+    def prints(x):
+        jax.debug.callback(print, x)
+        return x
+
+    assert compiled_loops("T4", searches, (4,)).waits == 1
+    # A host callback needs a device at hand, so a program that has one does not compile here.
+    with pytest.raises(RuntimeError, match="backend"):
+        compiled_loops("T4", prints, (4,))
