@@ -1,6 +1,7 @@
 """Hashable stand-ins for the parameters of primitives. Equal ones can replace each other."""
 
 import dataclasses
+import dis
 import functools
 import hashlib
 import types
@@ -26,6 +27,23 @@ class _Itself:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Itself) and other.value is self.value
+
+
+class _Cell:
+    """A variable that a function reads when it runs, so that its value now is what counts."""
+
+    def __init__(self, cell: types.CellType, depth: int, frozen: bool) -> None:
+        self.cell, self.depth, self.frozen = cell, depth, frozen
+
+    def now(self) -> Any:
+        empty = self.cell == types.CellType()
+        return empty or _of_object(self.cell.cell_contents, self.depth, self.frozen)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Cell) and (self.cell is other.cell or self.now() == other.now())
 
 
 def fingerprint(value: Any) -> Any:
@@ -60,10 +78,8 @@ def _of_object(value: Any, depth: int, frozen: bool = False) -> Any:
     if frozen and isinstance(value, dict):
         return each(*value.items(), frozen=False)
     if isinstance(value, types.FunctionType):
-        cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
-        defaults = value.__defaults__, *(value.__kwdefaults__ or {}).items()
-        held = each(*cells, *defaults, frozen=_is_from_jax(value))
-        return value.__code__, _Itself(value.__globals__), held
+        defaults = each(value.__defaults__, *(value.__kwdefaults__ or {}).items())
+        return value.__code__, _Itself(value.__globals__), defaults, *_cells(value, depth - 1)
     if isinstance(value, functools.partial):
         return each(
             value.func, value.args, *value.keywords.items(), frozen=_is_from_jax(value.func)
@@ -75,6 +91,16 @@ def _of_object(value: Any, depth: int, frozen: bool = False) -> Any:
     except TypeError:
         return _Itself(value)
     return type(value), value
+
+
+def _cells(function: types.FunctionType, depth: int) -> list[Any]:
+    """A variable that the function assigns to, such as a counter, can stand for no other."""
+    code = function.__code__
+    assigned = {step.argval for step in dis.get_instructions(code) if step.opname == "STORE_DEREF"}
+    return [
+        _Itself(cell) if name in assigned else _Cell(cell, depth, _is_from_jax(function))
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True)
+    ]
 
 
 def _is_from_jax(value: Any) -> bool:

@@ -135,6 +135,21 @@ def test_a_host_callback_is_shared_only_if_it_does_the_same():
     assert first is second and first is not other and (len(mine), len(yours)) == (2, 1)
 
 
+def test_a_callback_keeps_its_own_counter():
+    def count_evaluations():
+        calls = 0
+
+        def count(_):
+            nonlocal calls
+            calls += 1
+
+        shared(lambda x: (jax.debug.callback(count, x), x)[1])
+        jax.effects_barrier()
+        return calls
+
+    assert [count_evaluations(), count_evaluations()] == [1, 1]
+
+
 @pytest.mark.parametrize("solve", [jaxvq.minimize, jaxvq.minimize_batch])
 def test_a_new_lambda_compiles_nothing_and_dropped_data_is_freed(solve):
     alive = []
