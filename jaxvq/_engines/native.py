@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import traceback
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -108,7 +109,7 @@ def _kernel_for(request: Request, batch: Batch) -> Kernel | str:
         # A new release of JAX or llvmlite may break the compiler. XLA still gives the answer.
         if request.insist:
             raise
-        _LOG.warning("The native engine's compiler failed.", exc_info=True)
+        _LOG.warning("The native engine's compiler failed.\n%s", traceback.format_exc())
         return f"its compiler failed with {error!r}"
     _LOG.debug("Using the native engine, with %d lanes a thread.", kernel.width)
     return kernel

@@ -17,6 +17,7 @@ FUNCTIONS = {
     "exp2": (lambda x: 2**x, np.exp2, (-1030, 1030)),
     "expm1": (mpmath.expm1, np.expm1, (-40, 720)),
     "log": (mpmath.log, np.log, (0.5, 2)),
+    **({"log2": (lambda x: mpmath.log(x, 2), np.log2, (0.5, 2))} if hasattr(lax, "log2") else {}),
     "log1p": (mpmath.log1p, np.log1p, (-1, 1)),
     "cbrt": (lambda x: mpmath.sign(x) * mpmath.cbrt(abs(x)), np.cbrt, (-9, 9)),
     "logistic": (lambda x: 1 / (1 + mpmath.exp(-x)), special.expit, (-100, 40)),

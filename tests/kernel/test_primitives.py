@@ -38,7 +38,7 @@ def on_floats(x, y):
         "nextafter": jnp.nextafter(*map(jnp.nan_to_num, (x, y))).view(f"i{x.itemsize}"),
         "reduce_precision": lax.reduce_precision(x, 5, 10),
         "over constants": (x / 4, x / 3, 1 * x),
-        "over one number": jnp.stack([x, y, x + 1, x * 3, -x, x * y]) / y,
+        "in a total order": jnp.searchsorted(jnp.array([-np.inf, -1, 0, 2.5, np.nan], x.dtype), x),
     }
 
 
@@ -97,6 +97,22 @@ def on_shapes(cube, matrix, vector):
         "running more": (lax.cummin(vector), lax.cumlogsumexp(vector)),
         "arg": (jnp.argmax(cube, 1), jnp.argmin(jnp.round(vector)), jnp.argmax(jnp.log(vector))),
         "sort": (jnp.sort(matrix, 0), jnp.argsort(jnp.round(vector)), jnp.sort(jnp.log(vector))),
+        "convolve": jax.grad(lambda v: jnp.convolve(v, v[:3], "same") @ vector)(vector),
+        "convolve in steps": lax.conv_general_dilated(
+            cube[None],
+            cube[:2, None, :3, :2].repeat(3, 1),
+            (2, 1),
+            [(1, 2), (0, -1)],
+            (1, 2),
+            (1, 3),
+        ),
+        "polyval": jax.value_and_grad(lambda c: jnp.polyval(c, vector).sum())(matrix[0]),
+        "interp": jax.grad(lambda v: jnp.interp(v, jnp.linspace(-1, 1, 6), matrix[0]).sum())(
+            vector
+        ),
+        "slopes": jax.grad(
+            lambda v: (jnp.tanh(v) + jnp.arcsin(v / 9) + jnp.log2(v * v) + jnp.sinc(v)).sum()
+        )(vector),
         "softmax": jax.grad(lambda m: jax.nn.logsumexp(jax.nn.relu(m) @ vector))(matrix),
     }
 
@@ -244,6 +260,20 @@ def test_floats(dtype):
     assert_like_xla(
         on_floats, *all_pairs([*sizes, *np.negative(sizes), np.nan], dtype), roundings=4
     )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_division_by_one_number_is_exact(dtype):
+    info = np.finfo(dtype)
+    edges = [0.0, -0.0, 1.0, 3.0, 49.0, -1e-3, info.max, info.max / 7, np.inf, -np.inf, np.nan]
+    bottoms = np.array([*edges, *RNG.lognormal(0, 3, 200)], dtype)
+    tops = np.tile(bottoms, (len(bottoms), 1))
+    found = natively(lambda top, bottom: (top / bottom, top / 49), tops, bottoms)
+    with np.errstate(all="ignore"):
+        for got, want in zip(found, (tops / bottoms[:, None], tops / dtype(49)), strict=True):
+            want = np.where(np.abs(want) < info.tiny, 0 * want, want)
+            np.testing.assert_array_equal(got, want)
+            np.testing.assert_array_equal(np.signbit(got[want == 0]), np.signbit(want[want == 0]))
 
 
 @pytest.mark.parametrize("dtype", [np.int32, np.uint8, np.int64])

@@ -3,7 +3,6 @@
 import gc
 import os
 import struct
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import pytest
 from llvmlite import binding
 
 from jaxvq._kernel.codegen.handler import write_handler
-from jaxvq._kernel.runtime import cache, llvm, platform, registry
+from jaxvq._kernel.runtime import cache, interface, llvm, platform, registry
 from tests.kernel.support import SSE2, natively, on_x86, source_of
 
 X = np.arange(24.0).reshape(4, 6)
@@ -149,14 +148,14 @@ def test_it_compiles_for_arm64(triple):
 
 
 def test_a_changed_interface_is_noticed():
-    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
-    assert platform.knows_interface(header)
+    header = interface.installed_header()
+    assert interface.is_known(header)
     for old, new in [
         ("XLA_FFI_Rets rets;", "int more; XLA_FFI_Rets rets;"),
         ("void** args;", "void** args; int more;"),
         ("_XLA_FFI_API_STRUCT_FIELD(XLA_FFI_Stream_Get);", ""),
     ]:
-        assert not platform.knows_interface(header.replace(old, new))
+        assert not interface.is_known(header.replace(old, new))
 
 
 def test_an_untested_platform_checks_itself_once(folder, monkeypatch):

@@ -23,7 +23,6 @@ class _Frame(enum.IntEnum):
 
 
 class _Api(enum.IntEnum):
-    VERSION = 4
     ERROR_CREATE, ERROR_DESTROY, SCHEDULE, THREAD_COUNT = 6, 8, 17, 18
     FUTURE_CREATE, FUTURE_SET_AVAILABLE, FUTURE_SET_ERROR = 19, 20, 21
 
@@ -49,21 +48,20 @@ def write_handler(triple: str) -> ir.Module:
     _write_thread(Code(thread), triple)
     code = Code(ir.Function(module, ir.FunctionType(WORD, [WORD]), "handler"))
     frame = Value(code, code.function.args[0], INT64, False)
-    _answer_for_version(code, frame)
+    _answer_for_version(code, frame, code.address_of(shared))
     job = _make_job(code, frame, code.address_of(shared))
     _start_threads(code, frame, job, thread)
     return module
 
 
-def _answer_for_version(code: Code, frame: Value) -> None:
-    """XLA first asks which version the handler speaks. A trial call shows whether that is true."""
+def _answer_for_version(code: Code, frame: Value, shared: Value) -> None:
+    """XLA first asks which version the handler speaks, and the answer is XLA's own."""
     extension = _get(frame, _Frame.EXTENSION)
     with code.only_if(extension.ne(0)):
         kind = code.peek(word(extension, _EXTENSION_TYPE), INT32)
         with code.only_if(kind.eq(_IS_METADATA)):
             answer = word(_get(extension, _EXTENSION_METADATA), _METADATA_VERSION)
-            api = _get(frame, _Frame.API)
-            code.poke(answer, _get(api, _Api.VERSION))
+            code.poke(answer, _get(shared, Shared.VERSION))
             code.builder.ret(code.constant(0).ir)
 
 

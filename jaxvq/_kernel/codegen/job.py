@@ -62,6 +62,8 @@ class Shared(enum.IntEnum):
 
     FIRST_ENTRY = 0
     CORES = 1
+    VERSION = 2
+    """Of XLA's interface: the major number, and in the high half the minor."""
     WATCHES = 8
     SIZE = WATCHES + Watch.SIZE * TICKETS
 

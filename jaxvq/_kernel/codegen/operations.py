@@ -48,6 +48,15 @@ def _divide(a: Value, b: Value) -> Value:
     return b.eq(0).select(-1, a / _safe_divisor(a, b))
 
 
+def _quotient(a: Value, b: Value, inverse: Value) -> Value:
+    """a/b given 1/b. The exact remainder corrects the rounding."""
+    if not a.code.has_fma:
+        return a / b
+    rough = a * inverse
+    better = (-rough).call("fma", b, a).call("fma", inverse, rough)
+    return (abs(better) > 0).select(better, rough)
+
+
 def _remainder(a: Value, b: Value) -> Value:
     if a.dtype.kind == "f":
         return a % b
@@ -106,6 +115,8 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "le": operator.le,
     "gt": operator.gt,
     "ge": operator.ge,
+    "fma": lambda a, b, c: a.call("fma", b, c),
+    "fmuladd": Value.fma,
     "is_finite": lambda x: abs(x) < np.inf,
     "and": operator.and_,
     "or": operator.or_,
@@ -124,6 +135,7 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "exp2": exponential.exp2,
     "expm1": exponential.expm1,
     "log": exponential.log,
+    "log2": exponential.log2,
     "log1p": exponential.log1p,
     "logistic": exponential.logistic,
     "sinh": exponential.sinh,
@@ -148,6 +160,8 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
 
 _INTERNAL: dict[str, Callable[..., Value]] = {
     "copy": lambda x: x,
+    "inverse": lambda x: 1 / x,
+    "quotient": _quotient,
     "select": Value.select,
     "round_even": lambda x: x.call("rint"),
     "round_away": _round_away,

@@ -26,15 +26,17 @@ _FOLDS: dict[str, Any] = {
     "convert": lambda value: value,
 }
 
+# A division takes as long as some thirty multiplications, and its replacement as six.
+_FEWEST_DIVISIONS = 3
+
 
 def simplify(graph: "Graph", operation: str, inputs: list[Node], dtype: np.dtype) -> Node | None:
     """A simpler node for `operation(*inputs)`, if there is one."""
     known = [x.known for x in inputs]
     if operation == "select":
         return _select(graph, *inputs)
-    if operation == "div" and dtype.kind == "f" and known[0] != 1 and inputs[1].is_broadcast:
-        # XLA does the same. A division takes as long as some thirty multiplications.
-        return graph.map("mul", inputs[0], graph.map("div", 1, inputs[1]))
+    if operation == "div" and dtype.kind == "f" and _is_shared_divisor(*inputs):
+        return _divide_by_reciprocal(graph, *inputs)
     if all(value is None for value in known):
         return None
     exact = inputs[0].dtype.kind != "f" or (operation == "convert" and dtype.kind == "f")
@@ -65,6 +67,23 @@ def _select(graph: "Graph", flag: Node, yes: Node, no: Node) -> Node | None:
         moving = dict(zip(axes, starts, strict=True))
         return graph.put(array, updates, graph.map("and", counts, whole), mapping, moving, combine)
     return None
+
+
+def _is_shared_divisor(top: Node, bottom: Node) -> bool:
+    if bottom.known is not None:
+        return not _is_power_of_two(bottom.known)
+    return bottom.is_broadcast and bottom.size >= _FEWEST_DIVISIONS * bottom.base.size
+
+
+def _divide_by_reciprocal(graph: "Graph", top: Node, bottom: Node) -> Node:
+    """One division for all entries. A huge divisor is scaled, or its reciprocal would vanish."""
+    limit = np.finfo(top.dtype).max / 8
+    if bottom.known is not None and abs(bottom.known) <= limit:
+        return graph.map("quotient", top, bottom, graph.map("inverse", bottom))
+    huge = graph.map("gt", graph.map("abs", bottom), limit)
+    scale = graph.map("select", huge, 1 / 8, graph.full((), 1, top.dtype))
+    bottom = graph.map("mul", bottom, scale)
+    return graph.map("mul", graph.map("quotient", top, bottom, graph.map("inverse", bottom)), scale)
 
 
 def _changes(update: Node, array: Node) -> bool:

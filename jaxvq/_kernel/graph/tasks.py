@@ -205,7 +205,9 @@ def _rereads(node: Node, operand: Node) -> bool:
     """Whether `node` may read an entry of `operand` twice, or needs it in memory."""
     if node.kind is Kind.TAKE:
         return operand is node.inputs[0]
-    return node.is_broadcast or node.kind in (Kind.RESHAPE, Kind.LOOP, Kind.ROUTINE)
+    if node.kind is Kind.VIEW:
+        return node.is_broadcast or node.size > operand.size
+    return node.kind in (Kind.RESHAPE, Kind.LOOP, Kind.ROUTINE)
 
 
 def _precedes_overwrite(node: Node, overwritten: dict[Node, int]) -> bool:

@@ -64,6 +64,12 @@ def log(x: Value, tail: Value | None = None) -> Value:
     return ((x > 0) & (x < np.inf)).select(result, edge)
 
 
+def log2(x: Value) -> Value:
+    k, mantissa = split_exponent(x)
+    ordinary = (x > 0) & (x < np.inf)
+    return log(ordinary.select(mantissa, x)).fma(1 / math.log(2), k)
+
+
 def log1p(x: Value) -> Value:
     rounded = x + 1
     result = log(rounded, (x - (rounded - 1)) / rounded)

@@ -44,6 +44,15 @@ _position_of("argmax", jnp.max)
 _position_of("argmin", jnp.min)
 
 
+@in_jax("polynomial")
+def _polynomial(x: Array, *coefficients: Array, **_: Any) -> Array:
+    """The constant term comes first."""
+    total = jnp.zeros_like(x) + coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
 @in_jax("sort")
 def _sort(*arrays: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
     """An entry's place is the count of those that go before it."""

@@ -18,6 +18,7 @@ _CHEAP_BRANCH = 4
 @rule(
     *("jit", "pjit", "closed_call", "core_call", "remat", "remat2", "checkpoint"),
     *("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr", "custom_vmap_call"),
+    *("custom_jvp_call_jaxpr", "eval_jaxpr", "composite"),
     takes_keys=True,
 )
 def _call(call: Call, *operands: Node) -> Sequence[Node]:

@@ -18,7 +18,7 @@ def _operation(call: Call, *operands: Node) -> Node:
 @rule(
     *("copy", "copy_p", "stop_gradient", "name", "real", "conj", "optimization_barrier"),
     *("pvary", "pcast", "pbroadcast", "reshard", "mesh_cast", "sharding_constraint", "device_put"),
-    *("random_wrap", "random_unwrap", "random_clone", "layout_constraint"),
+    *("random_wrap", "random_unwrap", "random_clone", "layout_constraint", "stage"),
     takes_keys=True,
 )
 def _unchanged(call: Call, *operands: Node) -> tuple[Node, ...]:
@@ -65,6 +65,27 @@ def _round(call: Call, x: Node) -> Node:
 @rule("square")
 def _square(call: Call, x: Node) -> Node:
     return call.graph.map("mul", x, x)
+
+
+@rule("one_minus_square")
+def _one_minus_square(call: Call, x: Node) -> Node:
+    return call.graph.map("mul", call.graph.map("add", 1, x), call.graph.map("sub", 1, x))
+
+
+@rule("eq_to", "lt_to", "le_to")
+def _compare_in_total_order(call: Call, *operands: Node) -> Node:
+    """The bits of floats, with those of negative ones flipped, are in order as integers."""
+    graph, bits = call.graph, 8 * operands[0].dtype.itemsize
+
+    def rank(x: Node) -> Node:
+        if x.dtype.kind != "f":
+            return x
+        x = graph.map("bitcast", x, dtype=np.dtype(f"int{bits}"))
+        return graph.map(
+            "select", graph.map("lt", x, 0), graph.map("xor", x, 2 ** (bits - 1) - 1), x
+        )
+
+    return graph.map(call.name[:2], *map(rank, operands))
 
 
 @rule("rsqrt")

@@ -36,7 +36,7 @@ def _threefry(call: Call, key0: Node, key1: Node, x: Node, y: Node) -> list[Node
 
 
 @in_jax("iota_2x32_shape")
-def _counters(*, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def _counters(*, shape: tuple[int, ...], **_: Any) -> tuple[Array, Array]:
     """The high and low words of each entry's position. No kernel has room for 2³² entries."""
     return jnp.zeros(shape, np.uint32), jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
 

@@ -1,9 +1,11 @@
 """Primitives that move entries by fixed amounts, and reductions."""
 
 import itertools
+from collections.abc import Sequence
 
 from jaxvq._kernel.graph import affine
-from jaxvq._kernel.graph.nodes import BOOL, Node
+from jaxvq._kernel.graph.build import Graph
+from jaxvq._kernel.graph.nodes import BOOL, Node, Unsupported
 from jaxvq._kernel.primitives.table import Call, rule
 
 
@@ -53,27 +55,30 @@ def _slice(call: Call, x: Node) -> Node:
 def _split(call: Call, x: Node) -> list[Node]:
     axis, sizes = call.params["axis"], call.params["sizes"]
     starts = itertools.accumulate(sizes, initial=0)
-    return [_part(call, x, axis, start, size) for start, size in zip(starts, sizes, strict=False)]
+    return [
+        _part(call.graph, x, axis, start, size) for start, size in zip(starts, sizes, strict=False)
+    ]
 
 
 @rule("unstack")
 def _unstack(call: Call, x: Node) -> list[Node]:
     axis = call.params["axis"]
     return [
-        call.graph.reshape(_part(call, x, axis, k, 1), call.shape) for k in range(x.shape[axis])
+        call.graph.reshape(_part(call.graph, x, axis, k, 1), call.shape)
+        for k in range(x.shape[axis])
     ]
 
 
 @rule("concatenate")
 def _concatenate(call: Call, *pieces: Node) -> Node:
-    return _join(call, pieces, call.params["dimension"])
+    return _join(call.graph, pieces, call.params["dimension"])
 
 
 @rule("stack")
 def _stack(call: Call, *pieces: Node) -> Node:
     axis = call.params["axis"]
     shape = _with(call.shape, axis, 1)
-    return _join(call, tuple(call.graph.reshape(x, shape) for x in pieces), axis)
+    return _join(call.graph, tuple(call.graph.reshape(x, shape) for x in pieces), axis)
 
 
 @rule("tile")
@@ -84,19 +89,9 @@ def _tile(call: Call, x: Node) -> Node:
 
 @rule("pad")
 def _pad(call: Call, x: Node, filler: Node) -> Node:
-    graph = call.graph
     if x.size == 0:
-        return graph.broadcast(filler, call.shape)
-    for axis, (low, high, between) in enumerate(call.params["padding_config"]):
-        if between:
-            spread = _with(x.shape, axis, (x.shape[axis] - 1) * (between + 1) + 1)
-            mapping = _with(affine.identity(x.shape), axis, affine.symbol(axis) * (between + 1))
-            x = graph.put(graph.broadcast(filler, spread), x, graph.full((), 1, BOOL), mapping, {})
-        if low > 0 or high > 0:
-            ends = [graph.broadcast(filler, _with(x.shape, axis, max(k, 0))) for k in (low, high)]
-            x = _join(call, (ends[0], x, ends[1]), axis)
-        x = _part(call, x, axis, max(-low, 0), call.shape[axis])
-    return x
+        return call.graph.broadcast(filler, call.shape)
+    return _padded(call.graph, x, filler, call.params["padding_config"])
 
 
 @rule(*(f"reduce_{name}" for name in ("sum", "prod", "max", "min", "and", "or", "xor")))
@@ -119,16 +114,57 @@ def _dot_general(call: Call, left: Node, right: Node) -> Node:
     return graph.reduce("add", graph.map("mul", *factors), range(rank, len(shape)))
 
 
-def _part(call: Call, x: Node, axis: int, start: int, size: int) -> Node:
+@rule("conv_general_dilated")
+def _convolution(call: Call, signal: Node, weights: Node) -> Node:
+    """A sum of products over (the result's axes, input features, the window's axes)."""
+    graph, params, rank = call.graph, call.params, len(call.shape)
+    if params["feature_group_count"] != 1 or params["batch_group_count"] != 1:
+        raise Unsupported("a convolution in groups is not supported")
+    given, filters, made = params["dimension_numbers"]
+    signal, weights = (
+        graph.transpose(graph.convert(x, call.dtype), order)
+        for x, order in ((signal, given), (weights, filters))
+    )
+    gaps = [
+        (*ends, step - 1)
+        for ends, step in zip(params["padding"], params["lhs_dilation"], strict=True)
+    ]
+    signal = _padded(graph, signal, graph.full((), 0, call.dtype), [(0, 0, 0)] * 2 + gaps)
+    shape = (*call.shape, *weights.shape[1:])
+    index = affine.identity(shape)
+    steps = zip(
+        made[2:], params["window_strides"], index[rank + 1 :], params["rhs_dilation"], strict=True
+    )
+    places = [index[axis] * stride + tap * spacing for axis, stride, tap, spacing in steps]
+    windows = graph.view(signal, shape, [index[made[0]], index[rank], *places])
+    terms = graph.map("mul", windows, graph.view(weights, shape, [index[made[1]], *index[rank:]]))
+    return graph.reduce("add", terms, range(rank, len(shape)))
+
+
+def _padded(graph: Graph, x: Node, filler: Node, widths: Sequence[tuple[int, int, int]]) -> Node:
+    for axis, (low, high, between) in enumerate(widths):
+        if between:
+            spread = _with(x.shape, axis, (x.shape[axis] - 1) * (between + 1) + 1)
+            mapping = _with(affine.identity(x.shape), axis, affine.symbol(axis) * (between + 1))
+            x = graph.put(graph.broadcast(filler, spread), x, graph.full((), 1, BOOL), mapping, {})
+        length = low + x.shape[axis] + high
+        if low > 0 or high > 0:
+            ends = [graph.broadcast(filler, _with(x.shape, axis, max(k, 0))) for k in (low, high)]
+            x = _join(graph, (ends[0], x, ends[1]), axis)
+        x = _part(graph, x, axis, max(-low, 0), length)
+    return x
+
+
+def _part(graph: Graph, x: Node, axis: int, start: int, size: int) -> Node:
     mapping = _with(affine.identity(x.shape), axis, affine.symbol(axis) + int(start))
-    return call.graph.view(x, _with(x.shape, axis, int(size)), mapping)
+    return graph.view(x, _with(x.shape, axis, int(size)), mapping)
 
 
-def _join(call: Call, pieces: tuple[Node, ...], axis: int) -> Node:
+def _join(graph: Graph, pieces: tuple[Node, ...], axis: int) -> Node:
     *starts, total = itertools.accumulate((x.shape[axis] for x in pieces), initial=0)
     corners = [_with((0,) * len(pieces[0].shape), axis, start) for start in starts]
     shape = _with(pieces[0].shape, axis, total)
-    return call.graph.assemble(shape, list(zip(pieces, corners, strict=True)))
+    return graph.assemble(shape, list(zip(pieces, corners, strict=True)))
 
 
 def _with(entries: tuple, axis: int, entry: object) -> tuple:

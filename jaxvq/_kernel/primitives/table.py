@@ -65,6 +65,8 @@ def inline(graph: Graph, function: Callable[..., Any], operands: Sequence[Node])
 def translate(graph: Graph, closed: Any, operands: Sequence[Node]) -> list[Node]:
     """The results of a jaxpr, open or closed."""
     jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    if getattr(jaxpr, "is_high", False):
+        return translate(graph, _expanded(jaxpr, consts), operands)
     constants = [_constant(graph, c, v.aval) for c, v in zip(consts, jaxpr.constvars, strict=False)]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
 
@@ -89,6 +91,18 @@ def layout(aval: Any) -> tuple[Shape, np.dtype]:
     if not isinstance(dtype, np.dtype) or dtype.char not in "?bBhHiIlLqQfd":
         raise Unsupported(f"the dtype {dtype} is not supported")
     return tuple(aval.shape), dtype
+
+
+def _expanded(jaxpr: Any, consts: Sequence[Any]) -> Any:
+    """Recent JAX keeps some functions as high-level primitives until it lowers a program."""
+    shapes = [
+        jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
+        for v in jaxpr.invars
+    ]
+    traced: Any = jax.jit(lambda *arrays: jax.core.eval_jaxpr(jaxpr, consts, *arrays)).trace(
+        *shapes
+    )
+    return traced.lojax.jaxpr
 
 
 def _needed(jaxpr: Any) -> list[Any]:

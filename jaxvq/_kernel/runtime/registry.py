@@ -13,7 +13,7 @@ import jax
 
 from jaxvq._kernel.codegen.handler import write_handler
 from jaxvq._kernel.codegen.job import TICKETS, Entry, Shared, Watch
-from jaxvq._kernel.runtime import cache, llvm
+from jaxvq._kernel.runtime import cache, interface, llvm
 
 TARGET = "jaxvq_kernel"
 
@@ -106,9 +106,12 @@ def _shared() -> Any:
         name("handler", host), lambda: llvm.compile_module(write_handler(host.triple), host)
     )
     library = _immortal(llvm.Library(code))
+    shared = (ctypes.c_int64 * Shared.SIZE).from_address(library.variable("shared"))
+    major, minor = interface.version(interface.installed_header())
+    shared[Shared.VERSION] = major | minor << 32
     handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(library.function("handler"))
     jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
-    return (ctypes.c_int64 * Shared.SIZE).from_address(library.variable("shared"))
+    return shared
 
 
 def name(description: object, target: llvm.Target) -> str:
