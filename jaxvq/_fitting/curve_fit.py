@@ -115,7 +115,7 @@ def curve_fit(
 
     def points(values: PyTree, passed: list[Any], y: Any, noise: Noise) -> Points:
         prediction = parameters.call(model, shapes.xdata(inputs, passed), values)
-        return observations.points(prediction, y, noise, Layout.of(values).dtype)
+        return observations.points(jnp.asarray(prediction), y, noise, Layout.of(values).dtype)
 
     start, start_axes = shapes.flattened("p0", parameters.start)
     args, axes = shapes.arguments(inputs, y, noise)
@@ -128,7 +128,9 @@ def curve_fit(
     if options.x_scale is not None:
         options = dataclasses.replace(options, x_scale=parameters.spread("x_scale", x_scale))
     in_axes = (start_axes, *axes) if shapes.batch else SINGLE
-    fit = shapes.unflattened(solve(points, start, args, in_axes, sides, options, True))
+    of_scalars = not any(shapes.parameters.values()) and not any(map(jnp.iscomplexobj, start.values()))
+    fit = solve(points, start, args, in_axes, sides, options, needs_enough_points=True, of_scalars=of_scalars)
+    fit = shapes.unflattened(fit)
     joined = {name: parameters.joined(getattr(fit, name)) for name in _LIKE_P0}
     return fit._replace(names=parameters.names(model), **joined)
 

@@ -61,9 +61,13 @@ class Progress(NamedTuple):
     idle: Array
     """Trips that promised less than rounding, since the last of those falls or records."""
     magnitude: Array
-    """The size of the numbers that made the first residuals."""
+    """The least size, so far, of the numbers whose differences are the residuals."""
     has_mattered: Array
     """The variables whose column has ever been other than zero."""
+    redundant: Array
+    """The fewest columns that have depended on others."""
+    promised: Array
+    """The misfit that the Gauss–Newton model foresaw when there last were so few."""
 
 
 class Lane(NamedTuple):
@@ -81,12 +85,12 @@ class Lane(NamedTuple):
 
 def start(x: Array) -> Lane:
     here, count = Linearization.blank(x), jnp.int32(0)
-    zero, no = here.misfit, jnp.zeros((), bool)
+    zero, no, records = here.misfit, jnp.zeros((), bool), jnp.zeros_like(x, shape=2)
     return Lane(
         here=here,
         model=Model(here.factor, no, zero + _FIRST_DAMPING, jnp.ones_like(x)),
         trial=Trial(x, zero, no, zero),
-        progress=Progress(zero + jnp.inf, jnp.zeros_like(x, shape=2), count, zero, here.held),
+        progress=Progress(zero, records, count, zero + jnp.inf, here.held, count + x.size, zero),
         refusals=count,
         nit=count,
         nfev=count,

@@ -95,4 +95,4 @@ def least_squares(
     sides = as_sides(bounds)
     if sides is not None and isinstance(x0, list | tuple) and not is_plain_list(x0):
         sides = bounds
-    return solve(points, x0, args, SINGLE if in_axes is None else in_axes, sides, options, False)
+    return solve(points, x0, args, SINGLE if in_axes is None else in_axes, sides, options)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvq._fitting.losses import Points, terms
-from jaxvq._fitting.triangle import lengths, reciprocal, triangle
+from jaxvq._fitting.triangle import reciprocal, triangle
 from jaxvq._solver.box import Box
 
 
@@ -66,47 +66,51 @@ class Linearization(NamedTuple):
 def linearize(
     x: Array,
     points: Points,
-    jacobian: Array,
+    jacobian: list[Array],
     loss: str,
     box: Box | None,
     eps: float,
-    for_covariance: Array | bool,
+    for_covariance: Array,
 ) -> Linearization:
-    """`jacobian[j]` is the prediction's derivative by variable j."""
-    n, m = jacobian.shape
+    """`jacobian` is the prediction's, as blocks that together have a row for each variable."""
+    n, m = x.size, points.prediction.size
     misfit, working, weight, curvature = terms(loss, points)
     if curvature is not None and weight is not None:
         working = jnp.where(for_covariance, working * weight / curvature, working)
         weight = jnp.where(for_covariance, curvature, weight)
-    columns = points.weighted(jacobian)
-    columns = columns if weight is None else columns * weight[None, :]
-    scale = lengths(columns)
+
+    def weighted(rows: Array) -> Array:
+        return points.weighted(rows) if weight is None else points.weighted(rows) * weight[None, :]
+
+    # The working residuals are the last column. In these units, no product leaves the range.
+    columns = jnp.concatenate([*map(weighted, jacobian), working[None, :]])
+    units = jnp.sum(jnp.abs(columns), axis=1)
     if box is not None:
-        scale = jnp.where(box.lower == box.upper, 0, scale)
-    working *= reciprocal(misfit)
-    columns *= reciprocal(scale)[:, None]
-    gradient = jnp.sum(columns * working[None, :], axis=1)
+        units = jnp.where(jnp.append(box.lower == box.upper, False), 0, units)
+    columns = jnp.where(units[:, None] == 0, 0, columns * reciprocal(units)[:, None])
+    lengths = jnp.sqrt(jnp.sum(columns**2, axis=1))[:n]
+    to_unit, share = reciprocal(lengths), units[n] * reciprocal(misfit)
+    gradient = jnp.sum(columns * columns[n:], axis=1)[:n] * to_unit * share
 
     held = jnp.zeros(n, bool)
     if box is not None:
         held = box.blocks(x, -gradient) | (box.lower == box.upper)
-        gradient, columns = jnp.where(held, 0, gradient), jnp.where(held[:, None], 0, columns)
-    rows = triangle(jnp.concatenate([columns, working[None, :]]), n, rank_cutoff(eps, m))
+    rows = triangle(columns, jnp.where(held, jnp.inf, rank_cutoff(eps, m) * lengths))
 
     # The residuals are differences of numbers as large as the data, or as a variable's effect.
+    scale = units[:n] * lengths
     size = jnp.sum(scale * jnp.abs(x))
     if points.data is not None:
-        data = jnp.abs(points.weighted(points.data))
-        size += jnp.sum(data if weight is None else data * weight) / m**0.5
+        size += jnp.sum(jnp.abs(weighted(points.data[None, :]))) / m**0.5
     used = m if points.weight is None else jnp.sum(points.weight != 0, dtype=jnp.int32)
     return Linearization(
         x=x,
         misfit=misfit,
         scale=scale,
-        gradient=gradient,
+        gradient=jnp.where(held, 0, gradient),
         held=held,
-        factor=rows[:, :n],
-        offset=jnp.sqrt(jnp.sum(rows[:, n] ** 2)),
+        factor=rows[:, :n] * jnp.where(held, 0, to_unit)[None, :],
+        offset=jnp.sqrt(jnp.sum(rows[:, n] ** 2)) * share,
         rounding=eps * (1 + size * reciprocal(misfit)),
         used=jnp.asarray(used, jnp.int32),
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvq._fitting.triangle import lengths
+from jaxvq._fitting.triangle import length
 
 
 class Points(NamedTuple):
@@ -94,20 +94,21 @@ def terms(loss: str, points: Points) -> Terms:
         return _poisson(points)
     residuals = points.residuals
     if loss == "linear":
-        return Terms(lengths(residuals), residuals, None)
+        return Terms(length(residuals), residuals, None)
     # Steps use ρ′ as the weight, which bounds the cost from above and is never 0. SciPy's
     # covariance uses the true curvature, kept positive.
     assert points.f_scale is not None
     rho, z = ROBUST[loss], (residuals / points.f_scale) ** 2
     weight = jnp.sqrt(rho.slope(z))
     curvature = jnp.sqrt(jnp.maximum(rho.curvature(z), sys.float_info.epsilon))
-    return Terms(lengths(residuals * jnp.sqrt(rho.ratio(z))), weight * residuals, weight, curvature)
+    return Terms(length(residuals * jnp.sqrt(rho.ratio(z))), weight * residuals, weight, curvature)
 
 
 def cost(loss: str, points: Points) -> Array:
     """½·misfit², in a form that has derivatives where the residuals vanish."""
     if loss == "poisson":
-        return jnp.sum(_half_deviances(*_mean_and_counts(points)))
+        mean, counts = _mean_and_counts(points)
+        return jnp.sum(_half_deviances(mean, counts / mean))
     squares = points.residuals**2
     if loss in ROBUST:
         assert points.f_scale is not None
@@ -119,8 +120,8 @@ def _poisson(points: Points) -> Terms:
     """Fisher scoring: AᵀA is the Fisher information."""
     mean, counts = _mean_and_counts(points)
     weight = lax.rsqrt(mean)
-    deviance = 2 * jnp.sum(_half_deviances(mean, counts))
-    return Terms(jnp.sqrt(deviance), (mean - counts) * weight, weight)
+    deviance = 2 * jnp.sum(_half_deviances(mean, counts * weight**2))
+    return Terms(jnp.sqrt(jnp.abs(deviance)), (mean - counts) * weight, weight)
 
 
 def _mean_and_counts(points: Points) -> tuple[Array, Array]:
@@ -131,7 +132,6 @@ def _mean_and_counts(points: Points) -> tuple[Array, Array]:
     return jnp.where(mean < least, jnp.where(mean < 0, jnp.nan, least), mean), counts
 
 
-def _half_deviances(mean: Array, counts: Array) -> Array:
-    """μ − y + y·log(y/μ). Written in μ/y, its rounding error is eps·|μ − y| and not eps·y."""
-    ratio = mean / jnp.where(counts == 0, 1, counts)
-    return jnp.where(counts == 0, mean, counts * jnp.maximum(ratio - 1 - jnp.log(ratio), 0))
+def _half_deviances(mean: Array, ratio: Array) -> Array:
+    """μ − y + y·log(y/μ). Written in y/μ, its rounding error is eps·|μ − y| and not eps·y."""
+    return mean * (1 - ratio + ratio * jnp.log(jnp.where(ratio == 0, 1, ratio)))

@@ -5,6 +5,7 @@ sees only finite numbers and a lane has only `ydata` and `sigma` to look at.
 """
 
 import contextlib
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -126,6 +127,7 @@ def read_sigma(sigma: Any, y: Any, one: Shape) -> Noise:
     return Noise(module(sigma).broadcast_to(sigma, batch + sigma.shape[sigma.ndim - len(one) :]))
 
 
+@functools.partial(jax.jit, static_argnames="dtype")
 def points(prediction: PyTree, y: Array, noise: Noise, dtype: Any) -> Points:
     """One problem's points. A `sigma` that was traced and is not positive gives NaN."""
     prediction = jnp.broadcast_to(prediction, y.shape)

@@ -15,6 +15,7 @@ from jaxvq._common.checks import is_known, number, require
 from jaxvq._engines import run
 from jaxvq._fitting import losses
 from jaxvq._fitting.fit import Fit
+from jaxvq._fitting.jacobian import Jacobian
 from jaxvq._fitting.losses import Points
 from jaxvq._fitting.program import Fitting
 from jaxvq._front.arguments import gather
@@ -99,7 +100,9 @@ def solve(
     in_axes: Any,
     bounds: Any,
     options: Options,
-    needs_enough_points: bool,
+    *,
+    needs_enough_points: bool = False,
+    of_scalars: bool = False,
 ) -> Fit:
     """Fit `points(x, *args)`. The other arguments are those of `minimize_batch`."""
 
@@ -110,8 +113,7 @@ def solve(
         f_scale = jnp.asarray(options.f_scale, found.prediction.dtype)
         return found._replace(f_scale=jnp.where(f_scale > 0, f_scale, jnp.nan))
 
-    # A Jacobian is tall, which suits forward mode.
-    derive = _in_either_mode if options.diff == "auto" else _points_and_jacobian
+    derive = Jacobian(options.diff == "auto", of_scalars)
     function, objective, batch = gather(
         with_scale,
         x0,
@@ -129,8 +131,7 @@ def solve(
     def cost(x: Array, inputs: list[Any]) -> tuple[Array, None]:
         return losses.cost(options.loss, function(x, inputs)), None
 
-    mode = _OTHER_MODE[objective.mode] if options.diff == "auto" else objective.mode
-    evaluate = functools.partial(value_and_gradient, cost, mode)
+    evaluate = functools.partial(value_and_gradient, cost, derive.real_mode(objective.mode))
     derivatives = functools.partial(
         differentiable, function.layout, evaluate, fields=("x", "cost", None, None)
     )
@@ -175,27 +176,5 @@ def _as_side(side: Any, end: float) -> Any:
     return end if side is None else as_array(side)
 
 
-_OTHER_MODE = {"forward": "reverse", "reverse": "forward"}
-
-
 def _as_it_is(points: Points) -> Points:
     return points
-
-
-def _in_either_mode(function: Callable[..., Any], mode: str, x: Array, inputs: list[Any]) -> Any:
-    """`diff="auto"` offers reverse mode first, so here each mode stands for the other."""
-    return _points_and_jacobian(function, _OTHER_MODE[mode], x, inputs)
-
-
-def _points_and_jacobian(
-    function: Callable[..., Any], mode: str, x: Array, inputs: list[Any]
-) -> tuple[Points, Array]:
-    """The Jacobian has a row for each variable."""
-
-    def predict(x: Array) -> tuple[Array, Points]:
-        points = function(x, inputs)
-        return points.prediction, points
-
-    derivative = jax.jacfwd if mode == "forward" else jax.jacrev
-    jacobian, points = derivative(predict, has_aux=True)(x)
-    return points, jacobian.T

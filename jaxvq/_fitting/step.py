@@ -65,4 +65,4 @@ def _damped_factor(factor: Array, diagonal: Array, still: Array) -> Array:
     n = diagonal.size
     below = jnp.where(jnp.eye(n, dtype=bool), jnp.where(still, 1, diagonal)[:, None], 0)
     columns = jnp.concatenate([jnp.where(still[:, None], 0, factor.T), below], axis=1)
-    return triangle(columns, n, 0.0)
+    return triangle(columns, jnp.zeros_like(diagonal))

@@ -11,6 +11,7 @@ from jaxvq._common.arrays import first_that_holds, max_norm
 from jaxvq._fitting.endings import FitEnding
 from jaxvq._fitting.lane import RUNNING, Lane, Progress, Settings
 from jaxvq._fitting.linearization import Linearization
+from jaxvq._fitting.triangle import reciprocal
 
 # A fit has stalled after this many idle trips.
 _PATIENCE = 8
@@ -18,6 +19,9 @@ _PATIENCE = 8
 # Residuals may hide more rounding than can be foreseen, so a stall is a success if it is within
 # this many standard errors of the minimum.
 _NEAR_ENOUGH = 0.03
+
+# In standard errors. Noise alone promises a few along any direction.
+_SIGNIFICANT = 5
 
 # A metric this large shows a column that has shrunk by as much in the last few steps.
 _VANISHING = 100
@@ -30,12 +34,16 @@ def note_progress(lane: Lane, here: Linearization, is_faint: Array) -> Progress:
     sizes = jnp.stack([here.offset, max_norm(here.gradient)]) * here.misfit
     records = fell | (sizes < old.records / 2)
     magnitude = here.misfit * here.rounding / jnp.finfo(here.x.dtype).eps
+    redundant = jnp.sum(~(here.independent | here.held) & (here.scale > 0), dtype=jnp.int32)
+    promised = here.misfit * jnp.sqrt(jnp.maximum(1 - here.offset**2, 0))
     return Progress(
         misfit=jnp.where(fell, here.misfit, old.misfit),
         records=jnp.where(records, sizes, old.records),
         idle=jnp.where(jnp.any(records), 0, old.idle + is_faint.astype(jnp.int32)),
-        magnitude=jnp.where(lane.nfev == 0, magnitude, old.magnitude),
+        magnitude=jnp.minimum(magnitude, old.magnitude),
         has_mattered=old.has_mattered | (here.scale > 0),
+        redundant=jnp.minimum(redundant, old.redundant),
+        promised=jnp.where(redundant <= old.redundant, promised, old.promised),
     )
 
 
@@ -56,11 +64,17 @@ def ending(settings: Settings, before: Linearization, lane: Lane) -> Array:
     rounded = (here.offset <= here.rounding) & (remaining >= before.offset * before.misfit / 2)
     rounded &= lane.nfev > 1
     # Huge parameters that cancel each other make everything rounding, at any distance.
-    is_near = (here.offset <= standard_error) | (remaining <= eps**0.5 * lane.progress.magnitude)
+    is_slight = remaining <= eps**0.4 * lane.progress.magnitude
+    is_near = (here.offset <= standard_error) | is_slight
     # Where the Jacobian is singular at the minimum, the offset stays large as the gradient goes.
     is_flat = lane.model.is_secant & (max_norm(here.gradient) <= tolerance + here.noise)
     limited = rounded & is_near
     limited |= stalled & ((here.offset <= _NEAR_ENOUGH * standard_error) | is_flat)
+    # A direction that rounding has swallowed must not take a significant fall with it.
+    forgone = 1 - (lane.progress.promised * reciprocal(here.misfit)) ** 2
+    lost_a_direction = (forgone - here.offset**2 > (_SIGNIFICANT * standard_error) ** 2) & (
+        here.rounding < 0.1
+    )
 
     outcomes = [
         (~jnp.asarray(settings.valid), FitEnding.BAD_START),
@@ -68,6 +82,7 @@ def ending(settings: Settings, before: Linearization, lane: Lane) -> Array:
         (~jnp.isfinite(here.misfit + jnp.sum(0 * here.x)), FitEnding.BAD_START),
         (~here.is_finite, FitEnding.BAD_JACOBIAN),
         ((converged | limited | stalled) & _is_on_a_plateau(lane), FitEnding.PLATEAU),
+        ((converged | limited) & lost_a_direction, FitEnding.BEYOND_THE_DTYPE),
         (converged, success),
         (limited, FitEnding.ROUNDING),
         (stalled & (jnp.max(lane.model.metric) > _VANISHING), FitEnding.PLATEAU),
@@ -82,7 +97,8 @@ def ending(settings: Settings, before: Linearization, lane: Lane) -> Array:
 def _is_on_a_plateau(lane: Lane) -> Array:
     """A column may also vanish because the data are met exactly, or an amplitude is on a bound."""
     here = lane.here
-    lost = jnp.any(lane.progress.has_mattered & (here.scale == 0)) & ~jnp.any(here.held)
+    lost = jnp.any(lane.progress.has_mattered & (here.scale == 0))
+    lost &= ~jnp.any(here.held & (here.scale > 0))
     inert = jnp.all(here.scale == 0) & ~jnp.all(here.held)
     return (lost | inert) & (here.misfit > 0) & (here.rounding < 1)
 

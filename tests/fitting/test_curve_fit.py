@@ -147,6 +147,17 @@ def test_any_units_in_float32(x64_off):
 
 
 @pytest.mark.slow
+def test_a_slide_into_a_degenerate_valley_is_no_success(x64_off):
+    """From ones, some of these cross to a negative rate, and approach a straight line."""
+    rng, t = np.random.default_rng(0), np.linspace(0, 10, 30000)
+    truth = rng.uniform([1, 0.3, 10], [3, 1, 20], (16, 3))
+    y = numpy_decay(t, *truth.T[..., None]) + 0.05 * rng.normal(size=(16, t.size))
+    fit = jaxvq.curve_fit(decay, t, y)
+    np.testing.assert_array_equal(fit.success, np.abs(fit.x / truth - 1).max(axis=1) < 0.05)
+    assert fit.success.sum() >= 10
+
+
+@pytest.mark.slow
 def test_complex_data(standard_promotion):
     w = 2 * np.pi * np.logspace(1, 6, 60)
     noise = np.random.default_rng(0).normal(size=(60, 2)) @ [1, 1j]

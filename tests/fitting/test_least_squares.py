@@ -19,7 +19,7 @@ def test_the_triangle_is_that_of_qr_and_skips_a_dependent_column(n):
     columns = np.random.default_rng(n).normal(size=(n + 1, 30))
     expected = np.linalg.qr(columns.T)[1][:n]
     expected *= np.sign(np.diagonal(expected))[:, None]
-    factor = jax.jit(lambda columns: triangle(columns, n, 1e-12))
+    factor = jax.jit(lambda columns: triangle(columns, jnp.full(n, 1e-12)))
     np.testing.assert_allclose(factor(columns), expected, atol=1e-13)
     columns[2] = columns[0] - columns[1]
     rows = np.asarray(factor(columns))[:, :n]
