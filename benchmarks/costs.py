@@ -1,4 +1,4 @@
-"""Single costs, each beside a peer or a yardstick: steps, calls, bounded fits and sweeps."""
+"""Single costs, each beside a peer or a yardstick: steps, calls, sweeps and huge batches."""
 
 import argparse
 import functools
@@ -15,7 +15,8 @@ from jax import lax
 
 import jaxvq
 from benchmarks.measure import add_output_flag, fastest, note, peak_bytes, publish, seconds, table
-from benchmarks.workloads import chained, curve_fits, rosenbrock
+from benchmarks.spots import PIXELS, random_spots, spot
+from benchmarks.workloads import chained, rosenbrock
 from jaxvq import robustness
 
 
@@ -27,7 +28,7 @@ def dense_step(n):
 
     products = jax.jit(lambda m, v: lax.fori_loop(0, steps, lambda _, v: m @ v, v))
     runs = (lambda: solve(1 + steps)), (lambda: solve(1)), (lambda: products(matrix, x0))
-    long, short, yardstick = fastest(*runs, budget=6)
+    long, short, yardstick = fastest(*runs, budget=3)
     step, product = 1e3 * (long - short) / steps, 1e3 * yardstick / steps
     return (
         f"{step:.2f} ms",
@@ -36,10 +37,13 @@ def dense_step(n):
     )
 
 
-def warm_call():
-    x0, so = np.array([-1.2, 1.0]), scipy.optimize
+def warm_call(wrap):
+    x0, fun, so = np.array([-1.2, 1.0]), wrap(rosenbrock), scipy.optimize
+    jaxvq.minimize(fun, x0)
     ours, theirs = fastest(
-        lambda: jaxvq.minimize(rosenbrock, x0), lambda: so.minimize(so.rosen, x0, jac=so.rosen_der)
+        lambda: jaxvq.minimize(fun, x0),
+        lambda: so.minimize(so.rosen, x0, jac=so.rosen_der),
+        budget=1,
     )
     return (
         f"{1e3 * ours:.2f} ms",
@@ -74,39 +78,11 @@ def limited_memory_step():
 
     jax.config.update("jax_enable_x64", False)
     runs, sizes = zip(prepare(jaxvq.vbfgs(memory_size=10)), prepare(optax.lbfgs()), strict=True)
-    ours, theirs = 1e3 * np.min([[run() for run in runs] for _ in range(8)], axis=0) / steps
+    ours, theirs = 1e3 * np.min([[run() for run in runs] for _ in range(4)], axis=0) / steps
     return (
         f"{ours:.0f} ms, {sizes[0]:.0f} MB",
         f"`optax.lbfgs`: {theirs:.0f} ms, {sizes[1]:.0f} MB",
         f"{theirs / ours:.2f}× faster",
-    )
-
-
-def bounded_fits():
-    (fun, x0, (observed,)), sample = curve_fits(4, 4096), 128
-    bounds = np.array([0, 0, 0.5, 0.0]), np.array([2.5, 4, 2, np.inf])
-    both, options = jax.jit(jax.value_and_grad(fun)), {"gtol": 1e-6, "ftol": 0}
-    peer = functools.partial(
-        scipy.optimize.minimize,
-        both,
-        jac=True,
-        bounds=scipy.optimize.Bounds(*bounds),
-        options=options,
-    )
-
-    def ours():
-        return jaxvq.minimize_batch(fun, x0, (observed,), in_axes=0, bounds=bounds, gtol=1e-6)
-
-    def theirs():
-        return [peer(x0[i], (observed[i],), method="L-BFGS-B").x for i in range(sample)]
-
-    gap, solved = np.abs(ours().x[:sample] - np.array(theirs())).max(), ours().success.mean()
-    we, they = fastest(ours, theirs)
-    they *= len(x0) / sample
-    return (
-        f"{1e3 * we:.0f} ms, {solved:.1%} solved",
-        f"L-BFGS-B loop: {they:.1f} s, the same x to {gap:.0e}",
-        f"{they / we:.0f}× faster",
     )
 
 
@@ -126,7 +102,7 @@ def influence_sweep():
         key = jax.random.key(0)
         return robustness.influence_sweep(key, "bfgs", n=n, setup="diagonal", draws=draws)
 
-    ours, theirs = fastest(sweep, lambda: [dense_draw() for _ in range(20)], budget=8)
+    ours, theirs = fastest(sweep, lambda: [dense_draw() for _ in range(20)], budget=4)
     ours, theirs = 1e3 * ours / draws, 1e3 * theirs / 20
     return (
         f"{ours:.3f} ms a draw, peak {peak_bytes() / 1e9:.2f} GB",
@@ -135,45 +111,60 @@ def influence_sweep():
     )
 
 
-def huge_batch(n, count):
-    x0 = jnp.asarray(chained(n, count).x0)
+def huge_batch(solve, arrays):
+    """`solve(*arrays)`, beside the same on a tenth of their rows."""
+    arrays = [jnp.asarray(array) for array in arrays]
 
-    def each(x0):
-        jaxvq.minimize_batch(rosenbrock, x0, maxiter=1)
-        return 1e6 * seconds(lambda: jaxvq.minimize_batch(rosenbrock, x0)) / len(x0)
+    def each(arrays):
+        jax.block_until_ready(solve(*arrays, maxiter=1))
+        return 1e6 * min(seconds(lambda: solve(*arrays)) for _ in range(2)) / len(arrays[0])
 
-    small, large = min(each(x0[: count // 10]) for _ in range(2)), each(x0)
-    result = jax.eval_shape(functools.partial(jaxvq.minimize_batch, rosenbrock), x0)
-    held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves((x0, result)))
+    small, large = each([array[: len(array) // 10] for array in arrays]), each(arrays)
+    leaves = jax.tree.leaves((arrays, jax.eval_shape(solve, *arrays)))
+    held = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
     return (
-        f"{large:.1f} µs a problem, peak {peak_bytes() / 1e9:.2f} GB",
-        f"a tenth of the batch: {small:.1f} µs. Inputs and outputs: {held / 1e9:.2f} GB",
+        f"{large:.2f} µs a problem, peak {peak_bytes() / 1e9:.2f} GB",
+        f"a tenth of the batch: {small:.2f} µs. Inputs and outputs: {held / 1e9:.2f} GB",
         f"{large / small:.2f}× the time a problem",
     )
+
+
+def many_starts(n, count):
+    return huge_batch(functools.partial(jaxvq.minimize_batch, rosenbrock), [chained(n, count).x0])
+
+
+def many_spots(count):
+    def solve(counts, start, *bounds, **options):
+        return jaxvq.curve_fit(spot, PIXELS, counts, start, bounds=bounds, **options)
+
+    jax.config.update("jax_enable_x64", False)
+    return huge_batch(solve, random_spots(count, "float32"))
 
 
 COSTS = {
     "dense step, n = 2000": functools.partial(dense_step, 2000),
     "dense step, n = 4000": functools.partial(dense_step, 4000),
-    "warm eager `minimize`, n = 2": warm_call,
+    "warm eager `minimize`, n = 2": functools.partial(warm_call, lambda fun: fun),
+    "the same, of a jitted objective": functools.partial(warm_call, jax.jit),
     "optax step, 10⁶ float32 parameters, `memory_size=10`": limited_memory_step,
-    "4096 bounded curve fits": bounded_fits,
     "influence sweep, 20,000 draws, n = 1000": influence_sweep,
-    "10⁷ problems, n = 2": functools.partial(huge_batch, 2, 10**7),
-    "10⁶ problems, n = 10": functools.partial(huge_batch, 10, 10**6),
+    "10⁷ problems, n = 2": functools.partial(many_starts, 2, 10**7),
+    "10⁶ problems, n = 10": functools.partial(many_starts, 10, 10**6),
+    "10⁶ Gaussian spots by `curve_fit`, float32": functools.partial(many_spots, 10**6),
 }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--row", type=int, choices=range(len(COSTS)), help="measure only this one")
+    parser.add_argument("--quick", action="store_true", help="only the cheapest rows")
     add_output_flag(parser)
     flags = parser.parse_args()
     if flags.row is not None:
         jax.config.update("jax_enable_x64", True)
         return print(json.dumps(list(COSTS.values())[flags.row]()))
     rows = []
-    for index, name in enumerate(COSTS):
+    for index, name in list(enumerate(COSTS))[slice(2, 4) if flags.quick else slice(None)]:
         # A process for each, so that its peak memory is its own.
         command = [sys.executable, "-m", "benchmarks.costs", "--row", str(index)]
         cells = json.loads(subprocess.check_output(command))

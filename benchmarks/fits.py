@@ -19,7 +19,9 @@ from benchmarks.spots import PIXELS, random_spots, spot
 
 PARAMETER_DIGITS, ERROR_DIGITS = 6, 4
 # A peer has solved a spot if it is within this many standard errors of our answer.
-NEAR = 0.01
+NEAR = {"float32": 1e-2, "float64": 1e-5}
+# It gets the fewest steps that solve this share, since every lane waits for the slowest.
+ENOUGH = 0.99
 
 
 def digits(found, certified):
@@ -111,7 +113,7 @@ def partition(state):
 
 
 def optimistix_rows(loss, spots, fit, sample, budget):
-    """With each linear solver, and the fewest steps that solve 99.9% of a sample."""
+    """With each linear solver, and the fewest steps that solve enough of a sample."""
     import lineax
 
     counts, start = jnp.asarray(spots.counts[:sample]), jnp.asarray(spots.start[:sample])
@@ -122,10 +124,12 @@ def optimistix_rows(loss, spots, fit, sample, budget):
         compiling, program = timed(
             lambda many=many: jax.jit(many).lower(0, counts, start).compile()
         )
-        for steps in [*range(4, 13), 16, 24]:
+        for steps in range(4, 25):
             run = functools.partial(program, steps, counts, start)
-            solved = np.mean(np.all(np.abs(run()[0] - best) <= NEAR * stderr, axis=1))
-            if solved >= 0.999:
+            solved = np.mean(
+                np.all(np.abs(run()[0] - best) <= NEAR[best.dtype.name] * stderr, axis=1)
+            )
+            if solved >= ENOUGH:
                 break
         each = fastest(run, budget=budget / 2)[0] / sample
         yield f"optimistix LM, {name}", each, compiling, solved, steps

@@ -88,7 +88,13 @@ def _stack(columns: list[Any]) -> Any:
 
 def _columns(array: Any) -> dict[int, Any]:
     array = array if array.ndim else array.reshape(1)
-    return dict(enumerate(jnp.unstack(array, axis=-1) if isinstance(array, jax.Array) else np.moveaxis(array, -1, 0)))
+    return dict(
+        enumerate(
+            jnp.unstack(array, axis=-1)
+            if isinstance(array, jax.Array)
+            else np.moveaxis(array, -1, 0)
+        )
+    )
 
 
 def _argument_names(model: Callable[..., Any]) -> tuple[str, ...]:
