@@ -4,6 +4,7 @@ theme: readthedocs
 nav:
   - index.md
   - solving.md
+  - fitting.md
   - training.md
   - methods.md
   - statuses.md
