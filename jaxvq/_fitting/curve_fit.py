@@ -128,19 +128,7 @@ def curve_fit(
     if options.x_scale is not None:
         options = dataclasses.replace(options, x_scale=parameters.spread("x_scale", x_scale))
     in_axes = (start_axes, *axes) if shapes.batch else SINGLE
-    of_scalars = not any(shapes.parameters.values()) and not any(
-        map(jnp.iscomplexobj, start.values())
-    )
-    fit = solve(
-        points,
-        start,
-        args,
-        in_axes,
-        sides,
-        options,
-        needs_enough_points=True,
-        of_scalars=of_scalars,
-    )
+    fit = solve(points, start, args, in_axes, sides, options, needs_enough_points=True)
     fit = shapes.unflattened(fit)
     joined = {name: parameters.joined(getattr(fit, name)) for name in _LIKE_P0}
     return fit._replace(names=parameters.names(model), **joined)

@@ -102,7 +102,6 @@ def solve(
     options: Options,
     *,
     needs_enough_points: bool = False,
-    of_scalars: bool = False,
 ) -> Fit:
     """Fit `points(x, *args)`. The other arguments are those of `minimize_batch`."""
 
@@ -113,7 +112,7 @@ def solve(
         f_scale = jnp.asarray(options.f_scale, found.prediction.dtype)
         return found._replace(f_scale=jnp.where(f_scale > 0, f_scale, jnp.nan))
 
-    derive = Jacobian(options.diff == "auto", of_scalars)
+    derive = Jacobian(options.diff == "auto")
     function, objective, batch = gather(
         with_scale,
         x0,

@@ -7,8 +7,11 @@ import pytest
 import scipy.optimize
 
 import jaxvq
+from jaxvq._fitting.jacobian import Jacobian
+from jaxvq._fitting.losses import Points
 from jaxvq._fitting.step import secant_update
 from jaxvq._fitting.triangle import triangle
+from jaxvq._solver.layout import Layout
 from tests.support import RULES, random_problem
 
 T = np.arange(1, 21) / 5
@@ -131,3 +134,14 @@ def test_gtol_and_x_scale():
     fit = jaxvq.least_squares(valley, [-1.2, 1], gtol=1e-3, x_scale=[1, 2])
     gradient = jax.grad(lambda x: jnp.sum(valley(x) ** 2) / 2)(fit.x)
     assert "gtol" in fit.message and 1e-12 < np.abs(gradient).max() <= 1e-3
+
+
+def test_each_scalar_parameter_has_its_own_derivative():
+    layout = Layout.of({"a": np.ones(()), "b": np.ones(())})
+
+    def function(x, inputs):
+        p = layout.unflatten(x)
+        return Points(p["a"] * jnp.exp(-p["b"] * inputs[0]))
+
+    _, blocks = Jacobian(is_auto=False)(function, "forward", jnp.array([2.0, 0.5]), [T])
+    np.testing.assert_allclose(blocks, [[np.exp(-T / 2)], [-2 * T * np.exp(-T / 2)]])
