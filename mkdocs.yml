@@ -9,6 +9,7 @@ nav:
   - methods.md
   - statuses.md
   - devices.md
+  - native.md
   - migrating.md
   - paper.md
   - benchmarks.md

@@ -1,1 +1,1 @@
-"""The compiler's own form of a program: a dozen kinds of node, and their order in loops."""
+"""The compiler's own form of a program: a few kinds of node, and their order in loops."""

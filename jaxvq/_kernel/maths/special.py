@@ -43,9 +43,16 @@ def _lgamma_over_t(t: Decimal) -> Decimal:
     return (far - math.prod((t + k for k in range(2, 40)), start=Decimal(1)).ln()) / t
 
 
+def _digamma_near_two(t: Decimal) -> Decimal:
+    """ψ(2 + t). With sixty digits, a difference quotient gives all that a float holds."""
+    step = Decimal("1e-20")
+    return ((t + step) * _lgamma_over_t(t + step) - t * _lgamma_over_t(t)) / step
+
+
 _ERF = Fit(_erf_over_x, 0, 1, single=6, double=12)
 _ERFC = Fit(_scaled_erfc, -1, 0.75, single=10, double=23)
 _LGAMMA = Fit(_lgamma_over_t, -0.5, 0.5, single=9, double=19)
+_DIGAMMA = Fit(_digamma_near_two, -0.5, 0.5, single=9, double=19)
 
 
 def erf(x: Value) -> Value:
@@ -73,19 +80,21 @@ def lgamma(x: Value) -> Value:
 
 def digamma(x: Value) -> Value:
     y = (x < 0).select(1 - x, x)
-    # ψ(y) = ψ(y + 8) − Σ 1/(y + k). The sum is kept as one fraction.
+    t, product, slope = _shift_to_two(y)
     near = y < _STIRLING_FROM
-    top, bottom = y.like(1), y
-    for k in range(1, _STIRLING_FROM):
-        top, bottom = top.fma(y + k, bottom), bottom * (y + k)
-    y = near.select(y + _STIRLING_FROM, y)
-    inverse = 1 / y
+    inverse = near.select(slope, 1) / near.select(product, y)
     tail = horner(inverse * inverse, [float(b / (2 * k)) for k, b in enumerate(_bernoulli(), 1)])
-    usual = log(y) - inverse * inverse.fma(tail, 0.5) - near.select(top / bottom, 0)
+    shifted = _DIGAMMA(t) + (y < 1.5).select(-inverse, inverse)
+    usual = near.select(shifted, log(y) - inverse * inverse.fma(tail, 0.5))
 
     def reflected() -> Value:
         fraction = _fraction(x)
-        return fraction.eq(0).select(np.nan, usual - math.pi / tan(fraction * math.pi))
+        # The tangent is taken of whichever angle is small, and so exact.
+        steep = abs(fraction) > 0.25
+        ratio = tan(
+            steep.select(x.like(0.5).call("copysign", fraction) - fraction, fraction) * math.pi
+        )
+        return fraction.eq(0).select(np.nan, usual - steep.select(ratio * math.pi, math.pi / ratio))
 
     return x.code.patch(x <= 0, usual, reflected)
 
@@ -101,11 +110,7 @@ def _erfc_of_size(x: Value) -> Value:
 
 
 def _lgamma_of_size(x: Value) -> Value:
-    """Below 8, Γ(x) is Γ(2 + t) times or over a product. One logarithm serves all cases."""
-    t = _fraction(x)
-    product = (x < 0.5).select(x.fma(x, x), (x < 1.5).select(x, 1))
-    for k in range(1, _STIRLING_FROM - 1):
-        product = (x - t > k + 1.5).select(product * (x - k), product)
+    t, product, _ = _shift_to_two(x)
     near = x < _STIRLING_FROM
     logarithm = log(near.select(product, x))
     shifted = t.fma(_LGAMMA(t), (x < 1.5).select(-logarithm, logarithm))
@@ -114,6 +119,18 @@ def _lgamma_of_size(x: Value) -> Value:
     terms = [float(b / (2 * k * (2 * k - 1))) for k, b in enumerate(_bernoulli(), 1)]
     tail = inverse.fma(horner(inverse * inverse, terms), (math.log(2 * math.pi) - 1) / 2)
     return near.select(shifted, (x - 0.5).fma(logarithm - 1, tail))
+
+
+def _shift_to_two(x: Value) -> tuple[Value, Value, Value]:
+    """For x below 8, Γ(x) is Γ(2 + t) times a product, or below 1.5 over it. Also its slope."""
+    t = _fraction(x)
+    product = (x < 0.5).select(x.fma(x, x), (x < 1.5).select(x, 1))
+    slope = (x < 0.5).select(x.fma(2, 1), (x < 1.5).select(x.like(1), 0))
+    for k in range(1, _STIRLING_FROM - 1):
+        counts = x >= k + 1.5
+        slope = counts.select(slope.fma(x - k, product), slope)
+        product = counts.select(product * (x - k), product)
+    return t, product, slope
 
 
 def _fraction(x: Value) -> Value:
