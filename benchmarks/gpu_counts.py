@@ -15,6 +15,7 @@ import jaxvq
 from benchmarks.gpu_compiler import GPUS, compile_for, read_loops
 from benchmarks.peers import PEERS
 from benchmarks.workloads import rosenbrock
+from jaxvq._engines import tuning
 
 PROBLEMS = 2**16
 
@@ -31,9 +32,9 @@ def our_evaluation(program):
     """One trip, with its share of the two tests that follow a burst."""
     trip = next(loop for loop in program.all() if loop.is_trip)
     around = next(loop for loop in program.all() if trip in loop.inner)
-    launches, size = _with_inner(trip)
-    waits = trip.waits + (1 + around.waits - trip.waits) / trip.count
-    return launches + around.launches / trip.count, size + around.bytes / trip.count, waits
+    launches, size = trip.count * np.array(_with_inner(trip)) + (around.launches, around.bytes)
+    waits = 1 + around.waits + (trip.count - 1) * trip.waits
+    return np.array([launches, size, waits]) / (trip.count * tuning.UNROLL)
 
 
 def peer_evaluation(program):

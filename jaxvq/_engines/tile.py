@@ -95,7 +95,9 @@ class Tile:
 
         def one_burst(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
             with jax.named_scope("trips"):
-                states = lax.fori_loop(0, burst, lambda _, states: trip(states), carry[1])
+                states = lax.fori_loop(
+                    0, burst, lambda _, states: trip(states), carry[1], unroll=tuning.UNROLL
+                )
             # A review takes in one probe, so the probes have a loop of their own.
             probes, states = lax.while_loop(
                 lambda carry: review_is_due(*carry) & (carry[0] < tuning.LONGEST_ROUND),

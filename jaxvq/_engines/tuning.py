@@ -23,6 +23,10 @@ LONGEST_ROUND = 64
 # see, so trips go in bursts of a known count.
 _BURST = 8
 
+# Trips in one pass of that loop. A second spares the copies and the counter between the two, up to
+# a third of the launches. More spare little, and take longer to compile.
+UNROLL = 2
+
 # Enough lanes for every thread of a large GPU. More would only wait longer for the slowest.
 _WIDEST_ON_A_DEVICE = 2**18
 
