@@ -13,6 +13,7 @@ from jaxvq._potentials import Bounded, Custom, NegLog, Power, Saturating, diverg
 from jaxvq._rules import SSBFGS, VBFGS, VDFP, SSBroyden, VBroyden
 from jaxvq._solver.result import Result, Status
 from jaxvq._solver.solver import Solver
+from jaxvq._solver.upgrade import upgrade_state
 from jaxvq._storages import LimitedMemory
 
 __version__ = "0.1.0"
@@ -47,6 +48,7 @@ __all__ = [
     "robustness",
     "scale_by_quasi_newton",
     "scipy_method",
+    "upgrade_state",
     "vbfgs",
     "vdfp",
 ]

@@ -1,9 +1,15 @@
 """States that were stored by a release open in every later one.
 
-`data/checkpoints-<version>.npz` holds each state's leaves by path after a few steps. Never write a
-released file again. `python -m tests.test_checkpoints` writes the one of a new version.
+`data/checkpoints-<version>.npz` holds each state's leaves by path after a few steps, and
+`data/pickles-<version>.pkl.gz` the same states whole. Never write a released file again.
+`python -m tests.test_checkpoints` writes those of a new version.
 """
 
+import gzip
+import pickle
+import re
+
+import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +17,7 @@ import optax
 import pytest
 
 import jaxvq
-from tests.support import ROOT, assert_close, bowl
+from tests.support import ROOT, assert_close, assert_identical, bowl
 
 FOLDER, CENTRE = ROOT / "tests" / "data", 0.5
 
@@ -56,23 +62,81 @@ def advance(step, state, count):
     return jax.lax.fori_loop(0, count, lambda _, state: step(state), state)
 
 
-@pytest.mark.parametrize("file", [path.name for path in sorted(FOLDER.glob("checkpoints-*.npz"))])
+VERSIONS = [path.stem.split("-")[1] for path in sorted(FOLDER.glob("checkpoints-*.npz"))]
+
+
+def as_nested_dicts(leaves):
+    """What Flax and Orbax give when they restore without a target."""
+    tree = {}
+    for path, leaf in leaves.items():
+        *parents, name = re.findall(r"\w+", path)
+        node = tree
+        for parent in parents:
+            node = node.setdefault(parent, {})
+        node[name] = leaf
+    return tree
+
+
+def stored_leaves(version, name):
+    with np.load(FOLDER / f"checkpoints-{version}.npz") as arrays:
+        return {key.split("/")[1]: arrays[key] for key in arrays if key.split("/")[0] == name}
+
+
+def unpickle(version):
+    return pickle.loads(gzip.decompress((FOLDER / f"pickles-{version}.pkl.gz").read_bytes()))
+
+
+def kinds(state):
+    return jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), by_path(state))
+
+
 @pytest.mark.parametrize("name", RUNS)
-def test_a_stored_state_opens_whole_and_goes_on(file, name):
+def test_stored_states_open_whole_and_go_on(name):
     blank, step, answer = RUNS[name]()
-    with np.load(FOLDER / file) as arrays:
-        stored = {key.split("/")[1]: arrays[key] for key in arrays if key.split("/")[0] == name}
-    kinds = [{k: (a.shape, a.dtype) for k, a in part.items()} for part in (stored, by_path(blank))]
-    assert kinds[0] == kinds[1]
-    state = jax.tree.structure(blank).unflatten(stored[path] for path in by_path(blank))
+    finish = jax.jit(lambda state: answer(advance(step, state, 200)))
+    for version in VERSIONS:
+        stored = stored_leaves(version, name)
+        pickled = unpickle(version)[name]
+        state = jaxvq.upgrade_state(as_nested_dicts(stored), blank)
+        assert kinds(state) == kinds(blank)
+        # 0.1.0 kept two vectors of its probes, which a review now makes anew.
+        kept = [path for path in stored if not re.search(r"review\.(reach|response)", path)]
+        assert_identical([by_path(state)[path] for path in kept], [stored[path] for path in kept])
+        for opened in state, jaxvq.upgrade_state(pickled, blank):
+            assert_close(finish(opened), CENTRE, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["inverse", "optax"])
+def test_an_old_pickle_goes_on_as_it_is(name):
+    _, step, answer = RUNS[name]()
+    state = step(unpickle("0.1.0")[name])
     assert_close(answer(advance(step, state, 200)), CENTRE, 1e-5)
+
+
+def test_old_options_and_results_unpickle():
+    solver, result = unpickle("0.1.0")["objects"]
+    assert solver == jaxvq.Solver(jaxvq.VDFP(jaxvq.Bounded(1, 2)), gtol=1e-5)
+    assert result.success and "gtol" in result.message
+
+
+def test_flax_bytes_open_and_a_wrong_model_is_named():
+    blank = jaxvq.Solver().init(np.zeros(3))
+    stored = flax.serialization.msgpack_restore(flax.serialization.to_bytes(blank))
+    assert_identical(jaxvq.upgrade_state(stored, blank), blank)
+    with pytest.raises(ValueError, match=r"shape \(3,\) at .point"):
+        jaxvq.upgrade_state(stored, jaxvq.Solver().init(np.zeros(2)))
+    with pytest.raises(ValueError, match="float64"):
+        jaxvq.upgrade_state(stored, jaxvq.Solver().init(np.zeros(3, np.float32)))
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    leaves = {}
+    states, leaves = {}, {}
     for name, run in RUNS.items():
         blank, step, _ = run()
-        leaves |= {f"{name}/{path}": a for path, a in by_path(advance(step, blank, 4)).items()}
+        states[name] = jax.tree.map(np.asarray, advance(step, blank, 4))
+        leaves |= {f"{name}/{path}": leaf for path, leaf in by_path(states[name]).items()}
     with (FOLDER / f"checkpoints-{jaxvq.__version__}.npz").open("xb") as file:
         np.savez_compressed(file, **leaves)
+    with gzip.open(FOLDER / f"pickles-{jaxvq.__version__}.pkl.gz", "xb") as file:
+        pickle.dump(states, file)

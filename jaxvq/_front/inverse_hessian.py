@@ -22,6 +22,8 @@ class InverseHessian(Node):
     storage: LimitedMemory | None
     curvature: Any
     """What `storage` keeps, or without one the matrix."""
+    root: Any
+    """The factor on each side that brings a stored curvature to the user's units."""
     shape: tuple[int, int]
     dtype: np.dtype
 
@@ -29,8 +31,8 @@ class InverseHessian(Node):
     def of(cls, machine: Machine, lane: Lane) -> "InverseHessian":
         shape, dtype = 2 * (machine.layout.size,), machine.layout.dtype
         if isinstance(machine.storage, LimitedMemory):
-            return cls(machine.storage, lane.curvature, shape, dtype)
-        return cls(None, lanes.result(machine, lane, True).hess_inv, shape, dtype)
+            return cls(machine.storage, lane.curvature, lane.units.root, shape, dtype)
+        return cls(None, lanes.result(machine, lane, True).hess_inv, None, shape, dtype)
 
     def dot(self, vectors: Any) -> Any:
         """The product with a vector, or with the columns of a matrix."""
@@ -53,4 +55,5 @@ class InverseHessian(Node):
 def _times(inverse: InverseHessian, vectors: jax.Array) -> jax.Array:
     if inverse.storage is None:
         return matmul(inverse.curvature, vectors)
-    return jnp.apply_along_axis(inverse.storage.operator(inverse.curvature), 0, vectors)
+    times, root = inverse.storage.operator(inverse.curvature), inverse.root
+    return jnp.apply_along_axis(lambda vector: root * times(root * vector), 0, vectors)

@@ -14,9 +14,9 @@ from jaxvq._common.arrays import PyTree, max_norm, when
 from jaxvq._optax.altered import altered_search
 from jaxvq._optax.endless import Watch, endless_trip, first_watch, target, wake
 from jaxvq._optax.leaves import as_updates, merge, require_params, restrict, trainable
-from jaxvq._solver.lane import ANCHORING, SEARCHING, Lane, Machine
+from jaxvq._solver.lane import ANCHORING, SEARCHING, Lane, Machine, bare
 from jaxvq._solver.layout import Layout, as_value
-from jaxvq._solver.solver import Solver, first_lane, machine_for, prepare
+from jaxvq._solver.solver import Solver, machine_for, prepare
 
 
 class QuasiNewtonState(NamedTuple):
@@ -60,9 +60,7 @@ def with_line_search(solver: Solver) -> optax.GradientTransformationExtraArgs:
         if (layout := Layout.of(best)).size == 0:
             return optax.EmptyState()
         prepare(solver, layout, None, None)
-        lane = first_lane(solver, best, None, None)
-        # The sizes of random weights say nothing about their scales.
-        lane = lane._replace(curvature=machine_for(solver, layout).identity())
+        lane = bare(machine_for(solver, layout), layout.flatten(best))
         state = _pack(layout, lane, first_watch(lane), jnp.bool_(False))._replace(count=lane.nit)
         # Each leaf gets a buffer of its own, so that the state can be donated.
         return jax.tree.map(jnp.array, state)
@@ -192,8 +190,7 @@ def _are_the_same(updates: PyTree, grad: PyTree) -> bool:
 
 
 def _pack(layout: Layout, lane: Lane, watch: Watch, known: Array) -> QuasiNewtonState:
-    review = lane.review._replace(reach=None, response=None)
-    rest = lane._replace(x=None, jac=None, review=review)  # type: ignore[arg-type]
+    rest = lane._replace(x=None, jac=None)  # type: ignore[arg-type]
     value = jnp.where(known, lane.fun, jnp.inf)
     best, grad = layout.unflatten(lane.x), layout.unflatten_gradient(lane.jac)
     return QuasiNewtonState(best, value, grad, rest, watch)

@@ -48,6 +48,9 @@ class Box(NamedTuple):
     def blocks(self, x: Array, direction: Array) -> Array:
         return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
 
+    def holds(self, x: Array, gradient: Array) -> Array:
+        return self.blocks(x, -gradient) & ((gradient != 0) | (self.lower == self.upper))
+
     def advance(
         self,
         storage: Storage,

@@ -1,11 +1,12 @@
 """The state of one solve, and the settings that it runs under."""
 
+import collections
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvq._common.arrays import max_norm
+from jaxvq._common.arrays import max_norm, outer
 from jaxvq._common.checks import Flag
 from jaxvq._line_searches import LineSearch
 from jaxvq._rules import Rule
@@ -14,6 +15,9 @@ from jaxvq._solver.endings import Ending, status_of
 from jaxvq._solver.layout import Layout
 from jaxvq._solver.region import Everywhere
 from jaxvq._solver.result import Result
+from jaxvq._solver.settling import Settling, first_settling, typical
+from jaxvq._solver.survey import Survey, blank_survey
+from jaxvq._solver.units import AS_GIVEN, Units
 from jaxvq._storages import Curvature, Storage
 
 # A lane's phase is an `Ending` once it has ended, and before that one of these.
@@ -25,7 +29,9 @@ IDLE = -3
 STUCK = -4
 """The search failed. A review is due."""
 PROBING = -5
-"""The next evaluation is the review's first probe. Lower phases are its later probes."""
+"""The next evaluation is one of the review's probes."""
+
+_NONE: Any = None
 
 
 class Machine(NamedTuple):
@@ -36,13 +42,27 @@ class Machine(NamedTuple):
     storage: Storage
     line_search: LineSearch
     gtol: Array
+    settles: bool
+    """Whether x must have settled too, as it must unless the user gave `gtol`."""
     norm: float
     maxiter: Array
     maxfev: Array
 
     def identity(self) -> Curvature:
+        """For a training loop, where limited memory cannot spare a vector for a diagonal."""
         one = jnp.ones((), self.layout.dtype)
         return self.storage.init(self.layout.size, one, self.rule.uses_log_det)
+
+    def curvature(self, inverse: Any) -> Curvature:
+        """The curvature whose H is a matrix, or a multiple of the identity."""
+        n, inverse = self.layout.size, jnp.asarray(inverse, self.layout.dtype)
+        if inverse.ndim == 2:
+            return self.storage.init_from_matrix((inverse + inverse.T) / 2, self.rule.uses_log_det)
+        return self.storage.init(n, jnp.full(n, inverse), self.rule.uses_log_det)
+
+    def eps(self, value: Array) -> float:
+        """The relative spacing of values, in the coarser of their dtype and the working one."""
+        return max(float(jnp.finfo(value.dtype).eps), float(jnp.finfo(self.layout.dtype).eps))
 
 
 class Progress(NamedTuple):
@@ -52,13 +72,9 @@ class Progress(NamedTuple):
     grad_norm: Array
 
 
-class Review(NamedTuple):
-    """What only `review` writes."""
+class Record(NamedTuple):
+    """What one review leaves for the next."""
 
-    reach: Array | None
-    """How far a probe moves each coordinate."""
-    response: Array | None
-    """How much each entry of the gradient changes over a probe."""
     noise: Array
     """The measured rounding of the value."""
     last: Progress
@@ -68,8 +84,23 @@ class Review(NamedTuple):
     """The highest value at which x looked stationary."""
 
 
+# Release 0.1.0 pickled a `Record` under this name, behind two fields of its probes.
+Review = collections.namedtuple("Review", ["reach", "response", *Record._fields])  # type: ignore[misc]
+
+
+class Origin(NamedTuple):
+    x: Array
+    size: Array
+    """The size of each variable there, or its first unit if it was zero."""
+    chosen: Array
+    """Whether the user chose the units."""
+
+
 class Lane(NamedTuple):
-    """Flat arrays of fixed shape. `x` is the accepted point, and `fun` and `jac` belong to it."""
+    """Flat arrays of fixed shape. `x` is the accepted point, and `fun` and `jac` belong to it.
+
+    Those three are in the user's units, and `curvature`, `direction` and `slope` in `units`.
+    """
 
     x: Array
     fun: Array
@@ -85,14 +116,31 @@ class Lane(NamedTuple):
     nfev: Array
     first_fun: Array
     length: Array
-    """The size of the start, as a scale for x. NaN marks a lane that cannot be solved."""
+    """How long the first step may be, in `units`. NaN marks a lane that cannot be solved."""
     unscaled: Array
     """Whether H still waits for a gradient to give it a scale."""
     best: Progress
     idle: Array
     """Accepted steps since the last gain."""
-    review: Review
+    review: Record
     box: Box | None
+    # The lane of a training loop has None for the rest.
+    units: Units = _NONE
+    settling: Settling = _NONE
+    origin: Origin = _NONE
+    survey: Survey = _NONE
+    safe_step: Array = _NONE
+    """After a review, the step to fall back on if the value is no parabola up to Newton's."""
+
+    @property
+    def scales(self) -> Units:
+        return AS_GIVEN if self.units is None else self.units
+
+    @property
+    def size(self) -> Array:
+        """Each variable's typical size so far, which is never zero."""
+        size = typical(self.x, self.settling.peak)
+        return jnp.where(size > 0, size, jnp.where(self.units.x > 0, self.units.x, 1))
 
     @property
     def region(self) -> Box | Everywhere:
@@ -110,26 +158,38 @@ class Lane(NamedTuple):
         return self._replace(phase=jnp.where(condition, int(phase), self.phase))
 
 
-def start(machine: Machine, x: Array, box: Box | None, hess_inv0: Any, valid: Flag) -> Lane:
+def start(
+    machine: Machine, x: Array, box: Box | None, hess_inv0: Any, x_scale: Any, valid: Flag
+) -> Lane:
     """A lane whose first trip evaluates the start, so that the objective is compiled once."""
-    zero, inf, count = (jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype), jnp.int32(0))
     x = x if box is None else box.project(x)
-    storage, with_log_det = machine.storage, machine.rule.uses_log_det
+    lane = bare(machine, x)
     unscaled = hess_inv0 is None and machine.line_search.scale_free
-    if unscaled:
-        curvature = storage.init(x.size, _first_shape(x), with_log_det)
-    elif hess_inv0 is not None and hess_inv0.ndim == 2:
-        inverse = jnp.asarray(hess_inv0, x.dtype)
-        curvature = storage.init_from_matrix((inverse + inverse.T) / 2, with_log_det)
-    else:
-        scale = jnp.asarray(1 if hess_inv0 is None else hess_inv0, x.dtype)
-        curvature = storage.init(x.size, jnp.full_like(x, scale), with_log_det)
-    length = jnp.where(valid & jnp.all(jnp.isfinite(x)), max_norm(x), jnp.nan)
+    size = jnp.abs(x) if x_scale is None else x_scale
+    # A given H₀, or the identity that `Exact` needs, is in the user's units.
+    units = Units.of(jnp.ones_like(x) if x_scale is None or hess_inv0 is not None else size, 1)
+    return lane._replace(
+        curvature=machine.curvature(1 if hess_inv0 is None else hess_inv0),
+        length=jnp.where(valid & jnp.all(jnp.isfinite(x)), jnp.ones_like(lane.length), jnp.nan),
+        unscaled=jnp.bool_(unscaled),
+        box=box,
+        units=Units.unknown(size) if unscaled else units,
+        settling=first_settling(jnp.maximum(size, jnp.abs(x))),
+        origin=Origin(x, size, jnp.bool_(x_scale is not None or not unscaled)),
+        survey=blank_survey(x),
+        safe_step=jnp.full((), jnp.inf, x.dtype),
+    )
+
+
+def bare(machine: Machine, x: Array) -> Lane:
+    """A lane with no units, no stopping test and no probes."""
+    zero, inf, count = (jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype), jnp.int32(0))
+    length = jnp.where(jnp.all(jnp.isfinite(x)), max_norm(x), jnp.nan)
     return Lane(
         x=x,
         fun=zero,
         jac=jnp.zeros_like(x),
-        curvature=curvature,
+        curvature=machine.identity(),
         direction=jnp.zeros_like(x),
         slope=zero,
         step=zero,
@@ -139,37 +199,29 @@ def start(machine: Machine, x: Array, box: Box | None, hess_inv0: Any, valid: Fl
         nfev=count,
         first_fun=inf,
         length=jnp.where(length == 0, 1, length),
-        unscaled=jnp.bool_(unscaled),
+        unscaled=jnp.bool_(machine.line_search.scale_free),
         best=Progress(inf, inf),
         idle=count,
-        review=Review(jnp.zeros_like(x), jnp.zeros_like(x), zero, Progress(inf, inf), count, -inf),
-        box=box,
+        review=Record(zero, Progress(inf, inf), count, -inf),
+        box=None,
     )
-
-
-def _first_shape(x: Array) -> Array:
-    """H₀'s diagonal, up to a factor. A variable that starts far below the others moves less.
-
-    Such a start is the only sign of a variable's units, and a first step of the common length
-    would throw a rate of 1e-4 onto a plateau. The damping is mild, as the sign may mislead.
-    """
-    share = 30 * (jnp.abs(x) / max_norm(x))
-    return jnp.where(share > 0, jnp.clip(share, 1e-3, 1), 1)
 
 
 def ask(machine: Machine, lane: Lane) -> Array:
     """The point to evaluate next."""
-    return lane.region.project(machine.layout.snap(lane.x + lane.step * lane.direction))
+    offset = lane.direction * jnp.where(lane.phase == PROBING, 1, lane.step * lane.units.x)
+    return lane.region.project(machine.layout.snap(lane.x + offset))
 
 
 def result(machine: Machine, lane: Lane, keep_hess_inv: bool) -> Result:
     """The result so far. A lane that has not ended reports `MAX_STEPS`."""
+    inverse = machine.storage.inverse(lane.curvature) if keep_hess_inv else None
     ending = jnp.where(lane.done, lane.phase, Ending.MAX_STEPS.value)
     return Result(
         x=machine.layout.unflatten(lane.x),
         fun=jnp.where(lane.nfev == 0, jnp.inf, lane.fun),
         jac=machine.layout.unflatten_gradient(lane.jac),
-        hess_inv=machine.storage.inverse(lane.curvature) if keep_hess_inv else None,
+        hess_inv=None if inverse is None else inverse * outer(lane.units.root),
         nit=lane.nit,
         nfev=lane.nfev,
         status=status_of(ending),

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxvq._rules import Rule
@@ -20,6 +21,10 @@ class Everywhere(NamedTuple):
     def feasible(self, x: Array, direction: Array) -> Array:
         """The part of `direction` that can be followed from `x`."""
         return direction
+
+    def holds(self, x: Array, gradient: Array) -> Array:
+        """The variables that a bound keeps from going downhill."""
+        return jnp.zeros(x.shape, bool)
 
     def advance(
         self,

@@ -1,6 +1,6 @@
 """What a solve gives back."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,14 +72,25 @@ class Result(Node):
             raise ValueError("An empty batch has no best lane.")
         eligible = (self.success | ~jnp.any(self.success)) & ~jnp.isnan(self.fun)
         lane = jnp.unravel_index(jnp.argmin(jnp.where(eligible, self.fun, jnp.inf)), shape)
-        return jax.tree.map(lambda field: _gathered(field)[lane], self)
+        return jax.tree.map(
+            lambda field: _gathered(field)[lane] if _is_array(field) else field, self
+        )
+
+    def __getitem__(self, name: str) -> Any:
+        """A field by its name, as SciPy's results give it."""
+        if not isinstance(name, str):
+            raise TypeError(f"A result takes a field's name, but got {name!r}. Index its fields.")
+        try:
+            return getattr(self, name)
+        except AttributeError:
+            raise KeyError(name) from None
 
     def __str__(self) -> str:
-        if not (isinstance(self.status, Array | np.ndarray | np.generic) and is_known(self.status)):
+        if not (_is_array(self.status) and is_known(self.status)):
             return repr(self)
         if np.ndim(self.status) == 0:
             with np.printoptions(threshold=12, edgeitems=3):
-                x = str(jax.tree.map(np.asarray, self.x))
+                x = str(jax.tree.map(lambda a: np.asarray(a) if _is_array(a) else a, self.x))
             return (
                 f"{Status(int(self.status)).name}: {self.message}\n"
                 f"  fun = {float(self.fun):.10g}, nit = {self.nit}, nfev = {self.nfev}\n  x = {x}"
@@ -94,6 +105,10 @@ class Result(Node):
     def _counts(self) -> dict[Status, int]:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         return dict(zip(map(Status, codes.tolist()), counts.tolist(), strict=True))
+
+
+def _is_array(leaf: object) -> bool:
+    return isinstance(leaf, Array | np.ndarray | np.generic)
 
 
 def _gathered(field: Array) -> Array:

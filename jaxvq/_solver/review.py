@@ -1,170 +1,251 @@
-"""What a lane does when it stops gaining: measure why, then end, go on or start afresh.
+"""What a lane does when it stalls, or ends in doubt: measure, then end, go on or start afresh.
 
-The curvature cannot be asked whether x is stationary, since a collapsed H makes every point look
-so. A few probes around x measure instead how much each entry of the gradient responds to a small
-relative move. x is stationary to rounding if a move of a few roundings accounts for every entry.
-A kink, noise or a wrong gradient leaves entries far above that.
-
-In a narrow valley, the rounding of the walls can hide the slope of the floor. Where there is room
-for that, the lane first starts afresh. If the value then falls, the test has misled once, and is
-not believed again while the gradient is steep.
+H cannot be asked whether x is a minimum, since a collapsed H makes every point look like one. A
+survey of the curvature around x answers instead. It also gives the units and the H with which the
+solve goes on. A kink, noise, a wrong gradient or a plateau leaves some slope that no probe turns.
 """
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxvq._common.arrays import dot, first_that_holds, max_norm, select
-from jaxvq._solver.lane import ANCHORING, PROBING, STUCK, Lane, Machine, Review
-from jaxvq._solver.result import Status
-from jaxvq._solver.trip import value_eps
+from jaxvq._common.arrays import dot, first_that_holds, matmul, matvec, max_norm, norm, select
+from jaxvq._solver import settling, survey
+from jaxvq._solver.endings import Ending
+from jaxvq._solver.lane import ANCHORING, PROBING, STUCK, Lane, Machine, Record
+from jaxvq._solver.survey import Site
+from jaxvq._solver.units import Units
+from jaxvq._storages import LimitedMemory
 
-# Probe 0 is equally long in every coordinate, and finds a length for those where x is near zero.
-# Probes 1 and 2 are relative to x, in two patterns in case one cancels. Probe 3 is shorter, for
-# features that are narrow beside x.
-_LAST_PROBE = 3
+# A slope is accounted for if a probe changes it by this many times its size.
+_TURNED = 16
 
-# A gradient within this many roundings of x ends the solve at once. One within eps^(-1/3) roundings
-# does only when nothing else has helped.
-_ROUNDINGS = 8
-
-# Reviews without a gain before the curvature is dropped. Each doubles the steps until the next.
+# Without a measured Hessian, so many reviews must find no gain before H is dropped. Each doubles
+# the steps until the next.
 _RESTART_STRIKE = 3
+
+# A relative move over which a measured Hessian is trusted without a check.
+_SAFE = 0.25
 
 # A fall by this share of the value shows that a point which looked stationary was not.
 _MISLEADING_FALL = 0.01
 
 
+class Findings(NamedTuple):
+    """What a finished survey says about x."""
+
+    pull: Array
+    """The size of each slope that the bounds let x follow."""
+    stiffness: Array
+    unsettled: Array
+    """The variables that are not at a minimum along their own axes."""
+    distance: Array
+    """The relative length of the Newton step."""
+    fall: Array
+    """What that step promises."""
+    rounding: Array
+    factor: Any
+    """R with H = RᵀR in the new units, held to the conditioning that the dtype can carry."""
+    singular: Array
+    """Whether some direction is flatter than that."""
+    safe_step: Array
+
+
 def review(machine: Machine, lane: Lane, point: Array, value: Array, gradient: Array) -> Lane:
     """Take in a probe, or begin with one. Lanes that are not in review stay as they are."""
-    eps = jnp.maximum(machine.layout.eps(), value_eps(machine, value))
-    probe = PROBING - lane.phase
-    record = select(
-        probe < 0,
-        _begin(lane, eps),
-        _measure(lane, probe, point - lane.x, value.astype(point.dtype), gradient, eps),
+    eps = max(machine.eps(value), *(float(jnp.finfo(leaf).eps) for leaf in machine.layout.dtypes))
+    probing = lane.phase == PROBING
+    site, level = _site(lane, eps)
+    record, offset = select(
+        probing,
+        survey.take_in(
+            lane.survey, site, point - lane.x, value.astype(point.dtype) / level, gradient / level
+        ),
+        survey.begin(lane.survey, site),
     )
-    reach, response = record.reach, record.response
-    assert reach is not None and response is not None
-    nfev = lane.nfev + (probe >= 0).astype(jnp.int32)
-
-    pull = jnp.abs(lane.region.feasible(lane.x, -lane.jac))
-    # The inverse curvature along each coordinate, capped where Newton would move x by its size.
-    softness = reach / jnp.maximum(response, jnp.cbrt(eps) * pull)
-    underflows = (pull * softness) * pull <= 100 * jnp.finfo(point.dtype).tiny
-    strict, loose = (
-        jnp.all((pull <= share * response) | underflows)
-        for share in (jnp.minimum(_ROUNDINGS * eps, eps ** (2 / 3)) / jnp.cbrt(eps), jnp.cbrt(eps))
-    )
-    last, restarted = probe == _LAST_PROBE, record.strikes > _RESTART_STRIKE
-    no_valley, believed = _valley_tests(lane, record, pull, eps)
-    no_valley, believed = no_valley | jnp.all(underflows), believed | jnp.all(underflows)
-    settled = ((probe >= 1) & strict & no_valley) | (last & restarted & loose & believed)
-    record = record._replace(
-        strikes=jnp.maximum(record.strikes, jnp.where(last & strict, _RESTART_STRIKE, 0)),
-        rest=jnp.where(last & loose, jnp.maximum(record.rest, lane.fun), record.rest),
-    )
-    outcomes = (
+    offset = jnp.where(record.on_floor, offset, lane.region.inward(lane.x, offset))
+    nfev = lane.nfev + probing.astype(jnp.int32)
+    outcomes = [
         (~lane.in_review, lane.phase),
-        (_ran_away(lane, jnp.min(eps)), Status.UNBOUNDED.value),
-        (settled, Status.PRECISION_LIMIT.value),
-        (last & restarted, Status.LINE_SEARCH_FAILED.value),
-        (nfev >= machine.maxfev, Status.MAX_STEPS.value),
-        (last, ANCHORING),
-    )
-    following = jnp.maximum(probe + 1, 0)
-    phase = first_that_holds(outcomes, PROBING - following)
-
-    offset = reach * _pattern(following, point)
-    offset *= jnp.where(following == _LAST_PROBE, eps ** (1 / 6), 1)
-    offset = jnp.where(phase <= PROBING, lane.region.inward(lane.x, offset), 0)
-    fresh = machine.storage.init(point.size, _fill_gaps(softness), machine.rule.uses_log_det)
-    restart = last & (phase == ANCHORING) & (record.strikes == _RESTART_STRIKE)
-    return lane._replace(
-        curvature=select(restart, fresh, lane.curvature),
+        (_ran_away(lane, eps), Ending.UNBOUNDED.value),
+        ((nfev >= machine.maxfev) & ~record.finished, Ending.MAX_STEPS.value),
+    ]
+    lane = lane._replace(
+        survey=select(lane.in_review, record, lane.survey),
+        review=select(lane.in_review & ~probing, _count_strike(lane), lane.review),
         direction=jnp.where(lane.in_review, offset, lane.direction),
-        step=jnp.where(lane.in_review, 1, lane.step),
-        phase=phase,
         nfev=nfev,
-        review=select(lane.in_review, record, lane.review),
+        phase=first_that_holds(outcomes, PROBING),
     )
+    finished = (lane.phase == PROBING) & record.finished
+    return lax.cond(finished, lambda: _conclude(machine, lane, site, level), lambda: lane)
 
 
-def _begin(lane: Lane, eps: Array) -> Review:
+def _site(lane: Lane, eps: float) -> tuple[Site, Array]:
+    """x, and a level of the value by which to divide, so that no product leaves the range."""
+    size, info = lane.size, jnp.finfo(lane.x.dtype)
+    level = jnp.maximum(jnp.abs(lane.fun), dot(jnp.abs(lane.jac), jnp.abs(lane.x)))
+    level = jnp.where(level > 0, level, dot(jnp.abs(lane.jac), size))
+    level = jnp.clip(level, float(info.tiny / info.eps), float(info.max * info.eps))
+    held = lane.region.holds(lane.x, lane.jac)
+    return Site(
+        lane.x, lane.fun / level, lane.jac / level, held, size, lane.settling.terms / level, eps
+    ), level
+
+
+def _restart_strike(lane: Lane) -> int:
+    return 0 if lane.x.size <= settling.MEASURED_N else _RESTART_STRIKE
+
+
+def _count_strike(lane: Lane) -> Record:
     last = lane.review.last
     gained = (lane.best.fun < last.fun) | (lane.best.grad_norm < last.grad_norm / 2)
     strikes = jnp.where(gained, 0, lane.review.strikes + 1)
-    return lane.review._replace(
-        reach=jnp.cbrt(eps) * jnp.maximum(max_norm(lane.x), lane.length),
-        response=jnp.zeros_like(lane.x),
-        last=lane.best,
-        strikes=jnp.where(lane.phase == STUCK, jnp.maximum(strikes, _RESTART_STRIKE), strikes),
+    strikes = jnp.maximum(strikes, jnp.where(lane.phase == STUCK, _restart_strike(lane), 0))
+    return lane.review._replace(last=lane.best, strikes=strikes)
+
+
+def _conclude(machine: Machine, lane: Lane, site: Site, level: Array) -> Lane:
+    found = _find(lane, site)
+    stationary = ~jnp.any(found.unsettled)
+    terms = jnp.maximum(found.rounding / site.eps**2 * level, jnp.abs(lane.first_fun))
+    noise = jnp.minimum(4 * lane.survey.miss * level, 16 * site.eps * terms)
+    record = lane.review._replace(
+        noise=jnp.where(jnp.isfinite(noise), noise, lane.review.noise),
+        strikes=jnp.maximum(lane.review.strikes, jnp.where(stationary, _restart_strike(lane), 0)),
+        rest=jnp.where(stationary, jnp.maximum(lane.review.rest, lane.fun), lane.review.rest),
+    )
+    lane = lane._replace(review=record)
+    phase, settled = _verdict(machine, lane, site, level, found)
+
+    shadows = settling.first_shadows(lane.x)
+    if shadows is not None:
+        shadows = jnp.where(found.singular | site.held[None, :], shadows, 0)
+    state = settling.first_settling(lane.settling.peak)._replace(
+        shadows=shadows, terms=lane.settling.terms, settled=settled
+    )
+    lane = lane._replace(
+        phase=phase,
+        direction=jnp.zeros_like(lane.x),
+        step=jnp.ones_like(lane.step),
+        safe_step=found.safe_step,
+        settling=state,
+    )
+    fresh = _start_afresh(machine, lane, level, found)
+    if found.factor is not None:
+        return fresh
+    return select((phase == ANCHORING) & (record.strikes == _RESTART_STRIKE), fresh, lane)
+
+
+def _find(lane: Lane, site: Site) -> Findings:
+    record = lane.survey
+    gradient = jnp.where(site.held, 0, site.gradient)
+    pull, rounding = jnp.abs(gradient), record.rounding(site)
+    # A slope that no probe changed gets the most curvature that its rounding could hide.
+    stiffness = jnp.maximum(record.stiffness(), jnp.sqrt(site.eps * pull) / jnp.sqrt(record.reach))
+    stiffness = jnp.where((stiffness > 0) & (stiffness < jnp.inf), stiffness, 1 / site.size)
+    unsettled = ~site.held & (_TURNED * pull > record.response)
+
+    # A variable that never had an effect is no fault, but one that moved and lost it is.
+    dead = ~site.held & (record.response == 0) & (site.value != 0)
+    if record.basis is None:
+        step, factor, singular = gradient / stiffness / stiffness, None, jnp.bool_(True)
+        fall = dot(step, gradient)
+        unsettled &= pull * site.size > site.eps * jnp.abs(site.value)
+    else:
+        slopes = matvec(record.basis.steps, gradient)
+        step, fall = matmul(slopes, record.basis.steps), dot(slopes, slopes)
+        factor = record.basis.steps * stiffness[None, :]
+        softness = jnp.max(jnp.abs(factor), axis=1) * (site.eps**0.5 / 0.3)
+        factor = factor / jnp.maximum(softness, 1)[:, None]
+        # Away from a minimum, a Hessian that is not convex says little but for its diagonal.
+        concave = jnp.any(record.basis.signs < 0) & jnp.any(unsettled)
+        step = jnp.where(concave, gradient / stiffness / stiffness, step)
+        factor = jnp.where(concave, 0, factor)
+        factor += jnp.diag(jnp.where(jnp.diagonal(factor) == 0, 1, 0).astype(factor.dtype))
+        singular = jnp.any((softness > 1) | ((record.basis.signs <= 0) & ~site.held))
+        unsettled |= dead & (lane.x != lane.origin.x)
+    unsettled |= jnp.all(dead)
+
+    tolerance = settling.tolerance(site.eps, lane.x.size)
+    sizes = settling.sizes(lane.x, lane.settling.peak, fall, rounding / site.eps**2, tolerance)
+    distance = max_norm(step / sizes)
+    return Findings(
+        pull,
+        stiffness,
+        unsettled,
+        distance,
+        fall,
+        rounding,
+        factor,
+        singular,
+        _SAFE / max_norm(step / site.size),
     )
 
 
-def _measure(
-    lane: Lane, probe: Array, offset: Array, value: Array, gradient: Array, eps: Array
-) -> Review:
-    reach, response = lane.review.reach, lane.review.response
-    assert reach is not None and response is not None
-    share, finest = jnp.cbrt(eps), jnp.min(eps)
-    change = jnp.abs(gradient - lane.jac)
-    change = jnp.where(jnp.isfinite(change), change, 0)
+def _verdict(
+    machine: Machine, lane: Lane, site: Site, level: Array, found: Findings
+) -> tuple[Array, Array]:
+    """The lane's next phase, and whether x has settled."""
+    eps, value, record = site.eps, jnp.abs(site.value), lane.review
+    stationary, retried = ~jnp.any(found.unsettled), record.strikes > _restart_strike(lane)
+    hidden = 100 * found.rounding + record.noise / level
+    vanished = jnp.all(jnp.abs(lane.x) <= eps**0.5 * lane.settling.peak)
+    vanished &= jnp.abs(lane.fun) <= eps * jnp.abs(lane.first_fun)
+    nothing_left = vanished | (value <= 1e4 * found.rounding)
 
-    # Where x is near zero, its scale is the distance over which the value doubles. Where the
-    # value has vanished too, only the start is left to give one.
-    softness = jnp.where(jnp.isfinite(gradient), reach / change, 0)
-    scale = jnp.fmax(jnp.sqrt(jnp.abs(lane.fun)) * jnp.sqrt(softness), jnp.abs(lane.jac) * softness)
-    relative = jnp.fmin(reach, share * jnp.maximum(jnp.abs(lane.x), scale))
+    # In a narrow valley the rounding of the walls hides the slope of the floor. Once that has
+    # happened, a floor that cannot be measured is not taken to be level.
+    misled = (record.rest - lane.fun) / level > _MISLEADING_FALL * value + hidden
+    steepness = dot(found.pull, jnp.abs(lane.x))
+    if found.factor is None:
+        sure = settling.hides_no_valley(value, steepness, found.rounding / eps**2, eps)
+        doubt = misled & (steepness > value)
+    else:
+        sure, doubt = jnp.bool_(True), misled & found.singular
+    trusted = stationary & (nothing_left | ~doubt)
+    close = found.distance <= settling.tolerance(eps, lane.x.size)
+    settled = trusted & close & (sure | nothing_left)
+    spent = trusted & retried & (close | vanished | (found.fall <= hidden + 4 * eps * value))
 
-    # Over the shortest probe the trapezoid rule is exact, so what it misses is rounding, unless
-    # it is more than the size of the terms could explain.
-    miss = jnp.abs(value - lane.fun - dot(lane.jac + gradient, offset) / 2)
-    terms = jnp.maximum(dot(reach / share, response / share), jnp.abs(lane.first_fun))
-    noise = jnp.minimum(4 * miss, 16 * finest * terms)
-    return lane.review._replace(
-        reach=jnp.where((probe == 0) & ~_vanished(lane, finest), relative, reach),
-        response=jnp.where(probe == 0, 0, jnp.maximum(response, change)),
-        noise=jnp.where((probe == _LAST_PROBE) & jnp.isfinite(noise), noise, lane.review.noise),
+    slope = norm(lane.region.feasible(lane.x, -lane.jac), machine.norm)
+    finest = settling.last_digits(eps) if machine.settles else eps / 2
+    given_up = record.strikes > max(_restart_strike(lane), 1)
+    outcomes = [
+        ((settled | spent) & (slope <= machine.gtol), Ending.SETTLED.value),
+        (spent | (settled & (found.distance <= finest)), Ending.ROUNDING.value),
+        (given_up, _cause_of_failure(site, found)),
+        (lane.nfev >= machine.maxfev, Ending.MAX_STEPS.value),
+    ]
+    return first_that_holds(outcomes, ANCHORING), settled
+
+
+def _cause_of_failure(site: Site, found: Findings) -> Array:
+    slight = found.pull * site.size <= site.eps**0.5 * jnp.abs(site.value)
+    along_axes = jnp.sum((found.pull / found.stiffness) ** 2)
+    outcomes = [
+        (~jnp.any(found.unsettled), Ending.BEYOND_THE_DTYPE.value),
+        (jnp.all(slight | ~found.unsettled), Ending.PLATEAU.value),
+        (along_axes <= 100 * found.rounding, Ending.BEYOND_THE_DTYPE.value),
+    ]
+    return first_that_holds(outcomes, jnp.int32(Ending.NO_DESCENT.value))
+
+
+def _start_afresh(machine: Machine, lane: Lane, level: Array, found: Findings) -> Lane:
+    """Take the measured units, in which the Hessian's diagonal is one, and the measured H."""
+    whole = found.factor is not None and not isinstance(machine.storage, LimitedMemory)
+    curvature = machine.curvature(matmul(found.factor.T, found.factor) if whole else 1)
+    units = Units.of(1 / found.stiffness, level)
+    best = lane.best._replace(grad_norm=max_norm(found.pull / found.stiffness))
+    return lane._replace(
+        units=units, curvature=curvature, best=best, review=lane.review._replace(last=best)
     )
 
 
-def _vanished(lane: Lane, eps: Array) -> Array:
-    """Whether x and the value are both zero, to the rounding of the start."""
-    small = max_norm(lane.x) <= 100 * eps * lane.length
-    return small & (jnp.abs(lane.fun) < eps * jnp.abs(lane.first_fun))
-
-
-def _valley_tests(lane: Lane, record: Review, pull: Array, eps: Array) -> tuple[Array, Array]:
-    """Whether no valley could hide much, and whether none has shown that it does."""
-    assert record.reach is not None and record.response is not None
-    size, value = jnp.abs(lane.x), jnp.abs(lane.fun)
-    stiffness = jnp.where(record.reach > 0, record.response * (size / record.reach), 0)
-    rounding = dot(100 * eps * size, 100 * eps * stiffness)
-    nothing_left = (value <= rounding) | _vanished(lane, jnp.min(eps))
-    misled = record.rest - lane.fun > _MISLEADING_FALL * value + rounding + record.noise
-    slight, gentle = dot(pull / eps ** (1 / 4), size) <= value, dot(pull, size) <= value
-    return nothing_left | slight, nothing_left | gentle | ~misled
-
-
-def _ran_away(lane: Lane, eps: Array) -> Array:
+def _ran_away(lane: Lane, eps: float) -> Array:
     """Whether rounding alone stopped a descent that is far out and as steep as ever."""
-    far = max_norm(lane.x) * jnp.sqrt(eps) > lane.length
+    far = jnp.any(jnp.abs(lane.x) * eps**0.5 > lane.origin.size)
     tangent = dot(jnp.abs(lane.region.feasible(lane.x, -lane.jac)), jnp.abs(lane.x))
     fall = lane.first_fun - lane.fun
     return far & (fall > 2 * jnp.abs(lane.first_fun)) & ~(tangent < 0.1 * fall)
-
-
-def _pattern(probe: Array, like: Array) -> Array:
-    """Irregular numbers of either sign and of size 1/2 to 1, by a multiplicative hash."""
-    index = jnp.arange(like.size, dtype=jnp.uint32) + 1
-    bits = (index * index + 4099 * probe.astype(jnp.uint32)) * jnp.uint32(2654435761)
-    bits = (bits ^ (bits >> 15)) * jnp.uint32(2654435761)
-    uniform = (bits >> 8).astype(like.dtype) / 2**24 - 0.5
-    return uniform + jnp.where(uniform < 0, -0.5, 0.5)
-
-
-def _fill_gaps(softness: Array) -> Array:
-    """Coordinates that the probes said nothing about get the stiffest value of the others."""
-    known = (softness > 0) & (softness < jnp.inf)
-    stiffest = jnp.where(jnp.any(known), jnp.min(jnp.where(known, softness, jnp.inf)), 1)
-    return jnp.where(known, softness, stiffest)

@@ -24,6 +24,7 @@ from jaxvq._solver.layout import Layout, as_point, as_value
 from jaxvq._solver.result import Result
 from jaxvq._solver.review import review
 from jaxvq._solver.trip import trip
+from jaxvq._solver.upgrade import with_units
 from jaxvq._storages import LimitedMemory, Storage, as_storage
 
 MAX_DENSE_BYTES = 2**31
@@ -35,6 +36,10 @@ class SolverState(NamedTuple):
 
     point: PyTree
     lane: Lane
+
+    def completed(self) -> "SolverState":
+        """This state with the fields that it lacks, if an earlier release stored it."""
+        return self._replace(lane=with_units(self.lane)) if self.lane.units is None else self
 
 
 class Solver(Node):
@@ -54,8 +59,9 @@ class Solver(Node):
             any letter case. `"vbfgs"` is `VBFGS(Power(rho=0.5))`.
         storage: `"inverse"` (H), `"hessian"` (B), `"cholesky"` (B's factor), or `LimitedMemory`.
         line_search: `Wolfe`, `Exact` or `Perturbed`.
-        gtol: Converged means that the gradient's norm is at most this. 0 asks for all that the
-            dtype can give.
+        gtol: With a number, converged means that the gradient's norm is at most that, and 0 asks
+            for all that the dtype can give. With None, it means that `x` has settled, by a test
+            that is the same in any units, and that the norm is at most 1e-5.
         norm: The order of that norm, at least 1.
         maxiter: The most accepted steps. The default is 1000·(n + 4).
         maxfev: The most evaluations. By default only `maxiter` bounds them.
@@ -106,7 +112,7 @@ class Solver(Node):
         wanted: Any = jax.tree.structure(state.point)
         if wanted != jax.tree.structure(gradient):
             gradient = as_point(gradient, "gradient")
-        return _tell(self, state, as_value(value), gradient)
+        return _tell(self, state.completed(), as_value(value), gradient)
 
     def done(self, state: SolverState) -> Array:
         """Whether the solve has ended. Telling it more then changes nothing."""
@@ -114,7 +120,7 @@ class Solver(Node):
 
     def result(self, state: SolverState) -> Result:
         """The result so far. Before the end its status is `MAX_STEPS`."""
-        return _result(self, state)
+        return _result(self, state.completed())
 
     def _check_limits(self) -> Flag:
         valid = True
@@ -160,7 +166,7 @@ def prepare(
                 f"{' with limited memory' * limited}, but is {jax.tree.map(jax.typeof, hess_inv0)}."
             )
     _check_values(solver, n, None, hess_inv0)
-    return hess_inv0, x_scale
+    return hess_inv0, None if x_scale is None else _as_scale(x_scale, layout)
 
 
 def machine_for(solver: Solver, layout: Layout) -> Machine:
@@ -174,6 +180,7 @@ def machine_for(solver: Solver, layout: Layout) -> Machine:
         storage=as_storage(solver.storage, layout.size),
         line_search=cast_floats(solver.line_search, layout.dtype),
         gtol=jnp.asarray(1e-5 if solver.gtol is None else solver.gtol, layout.dtype),
+        settles=solver.gtol is None,
         norm=solver.norm,
         maxiter=limit(solver.maxiter, 1000 * (layout.size + 4)),
         maxfev=limit(solver.maxfev, _MAX_COUNT),
@@ -186,8 +193,11 @@ def first_lane(
     """The lane for prepared arguments. If a traced one is invalid, it will end `NOT_FINITE`."""
     layout = Layout.of(x0)
     valid = _check_values(solver, layout.size, bounds, hess_inv0)
+    valid &= _check_scale(x_scale)
     box = None if bounds is None else Box.of(bounds, layout)
-    return lanes.start(machine_for(solver, layout), layout.flatten(x0), box, hess_inv0, valid)
+    return lanes.start(
+        machine_for(solver, layout), layout.flatten(x0), box, hess_inv0, x_scale, valid
+    )
 
 
 def full_trip(
@@ -210,6 +220,34 @@ def _check_values(solver: Solver, n: int, bounds: Any, hess_inv0: Any) -> Flag:
     elif hess_inv0 is not None:
         valid &= checks.positive_definite("hess_inv0", hess_inv0)
     return valid
+
+
+def _as_scale(x_scale: Any, layout: Layout) -> Array:
+    """One size for each entry of the flat vector. Both parts of a complex entry share theirs."""
+    try:
+        scalar = jax.tree_util.all_leaves([x_scale]) and np.ndim(x_scale) == 0
+        given = [x_scale] * len(layout.sizes) if scalar else layout.treedef.flatten_up_to(x_scale)
+        xp: Any = np if all(map(checks.is_known, jax.tree.leaves(given))) else jnp
+        parts = [
+            xp.repeat(
+                xp.broadcast_to(xp.asarray(leaf, layout.dtype), shape), 1 + (kind.kind == "c")
+            )
+            for leaf, shape, kind in zip(given, layout.shapes, layout.dtypes, strict=True)
+        ]
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`x_scale` must be a number or match `x0`, {layout.treedef} with shapes "
+            f"{layout.shapes}, but got {x_scale!r}. Leave it out to have it found."
+        ) from None
+    _check_scale(flat := xp.concatenate(parts))
+    return flat
+
+
+def _check_scale(x_scale: Any) -> Flag:
+    if x_scale is None:
+        return True
+    message = "`x_scale` must be positive and finite, but got {}."
+    return require((x_scale > 0) & (x_scale < np.inf), message, x_scale)
 
 
 def _name_or_rule(rule: Rule) -> str | Rule:

@@ -4,9 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvq._common.arrays import dot, first_that_holds, max_norm, norm, select
-from jaxvq._line_searches import Trial
-from jaxvq._solver.endings import Ending, Status
+from jaxvq._solver import settling
+from jaxvq._solver.endings import Ending
+from jaxvq._solver.judgement import Judgement, judge
 from jaxvq._solver.lane import ANCHORING, IDLE, SEARCHING, STUCK, Lane, Machine, Progress
+from jaxvq._solver.rescaling import rescale
+from jaxvq._solver.stopping import check_for_the_end
 from jaxvq._storages import Pair
 
 # A first H that is too large costs less than one that is too small, as updates shrink it faster
@@ -24,96 +27,117 @@ def trip(
 
     The step is measured from `point`, which rounding, a bound or the caller may have moved.
     """
-    eps = value_eps(machine, value)
-    value = value.astype(point.dtype)
-    searching, anchoring = lane.phase == SEARCHING, lane.phase == ANCHORING
-    s = point - lane.x
-    before, after = dot(lane.jac, s), dot(gradient, s)
-
-    # Near rounding, slopes say more than values: these are the approximate Wolfe conditions.
-    noise = eps ** (2 / 3) * jnp.abs(lane.fun) + lane.review.noise
-    ceiling = lane.first_fun + 4 * eps * jnp.abs(lane.first_fun) + lane.review.noise
-    blurred = (jnp.abs(value - lane.fun) <= noise) & (value <= ceiling)
-    rise = jnp.where(blurred, (before + after) / 2, value - lane.fun)
-    slope = dot(gradient, lane.region.feasible(point, s)) / lane.step
-    trial = Trial(lane.step, rise, before / lane.step, slope, lane.nit)
-    search, verdict = machine.line_search.judge(lane.search, trial)
-    # A value that rose and a slope that did not flatten are no evidence of a gain.
-    hollow = verdict.accept & blurred & (value > lane.fun) & (after <= before)
-    stepped = searching & verdict.accept & ~hollow
-    accepted = stepped | anchoring
-
+    eps, value = machine.eps(value), value.astype(point.dtype)
+    judged, doubtful = judge(machine, lane, point, value, gradient, eps), jnp.bool_(False)
+    if lane.units is not None:
+        lane, judged, doubtful = rescale(machine, lane, judged, point, value, gradient)
     descent = lane.region.feasible(point, -gradient)
-    grad_norm = norm(descent, machine.norm)
-    sy = after - before
-    pair = Pair(
-        s=s,
-        y=gradient - lane.jac,
+    pair = _pair(lane, judged, point, gradient, descent, eps)
+    moved = _move(machine, lane, judged, pair, point, value, gradient)
+    moved = _record_gains(moved, judged, max_norm(descent * lane.scales.per_gradient))
+    moved, stop = check_for_the_end(machine, moved, judged, pair, norm(descent, machine.norm), eps)
+    phase = _next_phase(machine, moved, judged, stop.ends, doubtful | stop.doubtful)
+    return moved._replace(phase=phase), judged.accepted
+
+
+def _pair(
+    lane: Lane, judged: Judgement, point: Array, gradient: Array, descent: Array, eps: float
+) -> Pair:
+    """What the step says about the curvature, and whether that is more than noise."""
+    scales, sy = lane.scales, judged.after - judged.before
+    learn = judged.stepped & (sy > -4 * eps * judged.before)
+    if lane.settling is not None:
+        learn &= jnp.any(jnp.abs(point - lane.x) > 8 * eps * jnp.abs(point))
+        learn &= ~(lane.settling.settled & (lane.settling.distance <= settling.ROUNDINGS * eps))
+    first = (lane.phase == ANCHORING) & lane.unscaled
+    return Pair(
+        s=(point - lane.x) * scales.per_x,
+        y=(gradient - lane.jac) * scales.per_gradient,
         sy=sy,
         # sᵀBs = (gᵀs)²/gᵀHg when s lies along the direction, and is at least that otherwise.
-        b=(before / sy) * (before / -lane.slope),
-        learn=stepped & (sy > -4 * eps * before),
-        rescale=jnp.where(anchoring & lane.unscaled, _first_scale(lane, max_norm(descent)), 1),
+        b=(judged.before / sy) * (judged.before / -lane.slope),
+        learn=learn,
+        rescale=jnp.where(first, _first_scale(lane, max_norm(descent * scales.per_gradient)), 1),
     )
+
+
+def _first_scale(lane: Lane, grad_norm: Array) -> Array:
+    """The factor on H₀ that makes a full step one `length` long."""
+    info = jnp.finfo(grad_norm.dtype)
+    scale = jnp.clip(lane.length / grad_norm, info.tiny / info.eps**0.5, info.max / 16)
+    return jnp.where(grad_norm > 0, scale, 1)
+
+
+def _move(
+    machine: Machine,
+    lane: Lane,
+    judged: Judgement,
+    pair: Pair,
+    point: Array,
+    value: Array,
+    gradient: Array,
+) -> Lane:
+    """Update H and begin a new search from an accepted point, or else go on with this search."""
+    accepted, per_gradient = judged.accepted, lane.scales.per_gradient
+    searching, anchoring = lane.phase == SEARCHING, lane.phase == ANCHORING
     curvature, direction = lane.region.advance(
         machine.storage,
         lane.curvature,
         machine.rule,
         pair,
         point,
-        gradient,
+        gradient * per_gradient,
         lane.direction,
         accepted,
     )
     direction = jnp.where(accepted, direction, lane.direction)
     jac = jnp.where(accepted, gradient, lane.jac)
     first_step = machine.line_search.first_step * jnp.where(lane.unscaled, _FIRST_TRIAL, 1)
-
-    lower = accepted & (value < lane.best.fun - noise)
-    gained = lower | (accepted & (grad_norm < 0.9 * lane.best.grad_norm))
-    moved = lane._replace(
+    next_step = jnp.where(searching, judged.verdict.step, lane.step)
+    return lane._replace(
         x=jnp.where(accepted, point, lane.x),
         fun=jnp.where(accepted, value, lane.fun),
         jac=jac,
         curvature=curvature,
         direction=direction,
-        slope=dot(jac, direction),
-        step=jnp.where(
-            accepted, first_step.astype(s.dtype), jnp.where(searching, verdict.step, lane.step)
-        ),
-        search=select(accepted, machine.line_search.start(s.dtype), search),
-        nit=lane.nit + stepped.astype(jnp.int32),
+        slope=dot(jac * per_gradient, direction),
+        step=jnp.where(accepted, first_step.astype(point.dtype), next_step),
+        search=select(accepted, machine.line_search.start(point.dtype), judged.search),
+        nit=lane.nit + judged.stepped.astype(jnp.int32),
         nfev=lane.nfev + (searching | anchoring).astype(jnp.int32),
         first_fun=jnp.where(lane.nfev == 0, value, lane.first_fun),
         unscaled=lane.unscaled & ~anchoring,
+    )
+
+
+def _record_gains(lane: Lane, judged: Judgement, grad_norm: Array) -> Lane:
+    """Count the steps since the value or the gradient last fell by more than noise."""
+    lower = judged.accepted & (lane.fun < lane.best.fun - judged.noise)
+    gained = lower | (judged.accepted & (grad_norm < 0.9 * lane.best.grad_norm))
+    return lane._replace(
         best=Progress(
-            jnp.where(lower, value, lane.best.fun),
+            jnp.where(lower, lane.fun, lane.best.fun),
             jnp.where(gained, grad_norm, lane.best.grad_norm),
         ),
-        idle=jnp.where(gained | anchoring, 0, lane.idle + stepped.astype(jnp.int32)),
+        idle=jnp.where(
+            gained | (lane.phase == ANCHORING), 0, lane.idle + judged.stepped.astype(jnp.int32)
+        ),
     )
 
-    finite = jnp.isfinite(value) & ~jnp.isnan(lane.length)
-    outcomes = (
+
+def _next_phase(
+    machine: Machine, lane: Lane, judged: Judgement, ends: list[tuple[Array, int]], doubtful: Array
+) -> Array:
+    searching, anchoring = lane.phase == SEARCHING, lane.phase == ANCHORING
+    patience = (_PATIENCE + lane.x.size // 2) << lane.review.strikes
+    outcomes = [
         (~(searching | anchoring), lane.phase),
-        (anchoring & ~finite, Status.NOT_FINITE.value),
-        (anchoring & ~jnp.isfinite(after), Ending.BAD_GRADIENT.value),
-        (accepted & (grad_norm <= machine.gtol), Status.CONVERGED.value),
-        (searching & verdict.unbounded, Status.UNBOUNDED.value),
-        ((moved.nit >= machine.maxiter) | (moved.nfev >= machine.maxfev), Status.MAX_STEPS.value),
-        ((searching & (verdict.fail | hollow)) | ~(moved.slope < 0), STUCK),
-        (moved.idle > (_PATIENCE + s.size // 2) << lane.review.strikes, IDLE),
-    )
-    return moved._replace(phase=first_that_holds(outcomes, SEARCHING)), accepted
-
-
-def value_eps(machine: Machine, value: Array) -> float:
-    """The relative spacing of values, in the coarser of their own dtype and the working one."""
-    return max(float(jnp.finfo(value.dtype).eps), float(jnp.finfo(machine.layout.dtype).eps))
-
-
-def _first_scale(lane: Lane, grad_norm: Array) -> Array:
-    """The factor on H₀ that suits any scale of f and of x: a full step is about as long as x."""
-    info = jnp.finfo(grad_norm.dtype)
-    scale = jnp.clip(lane.length / grad_norm, info.tiny / info.eps**0.5, info.max / 16)
-    return jnp.where(grad_norm > 0, scale, 1)
+        (anchoring & ~(jnp.isfinite(lane.fun) & (lane.length > 0)), Ending.BAD_START.value),
+        (anchoring & ~jnp.isfinite(judged.after), Ending.BAD_GRADIENT.value),
+        *ends,
+        (searching & judged.verdict.unbounded, Ending.UNBOUNDED.value),
+        ((lane.nit >= machine.maxiter) | (lane.nfev >= machine.maxfev), Ending.MAX_STEPS.value),
+        (judged.failed | ~(lane.slope < 0), STUCK),
+        (doubtful | (lane.idle > patience), IDLE),
+    ]
+    return first_that_holds(outcomes, SEARCHING)

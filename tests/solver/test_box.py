@@ -28,7 +28,11 @@ def test_the_direction_comes_from_the_reduced_curvature():
     A = np.array([[2, 1.5, 0.5], [1.5, 3, 1], [0.5, 1, 2]])
     b = np.array([-4.0, 2, 3])
     result = jaxvq.minimize(
-        lambda x: x @ A @ x / 2 - b @ x, [0, 1, 1], bounds=(0, None), hess_inv0=np.linalg.inv(A)
+        lambda x: x @ A @ x / 2 - b @ x,
+        [0, 1, 1],
+        bounds=(0, None),
+        hess_inv0=np.linalg.inv(A),
+        gtol=1e-5,
     )
     assert (result.nit, result.nfev) == (1, 2)
     assert_close(result.x, np.append(0, np.linalg.solve(A[1:, 1:], b[1:])), 1e-12)
@@ -75,7 +79,7 @@ def test_vmap_gives_each_lane_its_own_bounds():
 def test_without_bounds_none_of_this_is_traced():
     def loops(bounds):
         jax.clear_caches()  # A cached trace keeps the location of its first caller.
-        solve = jax.jit(lambda x: jaxvq.minimize(rosenbrock, x, bounds=bounds))
+        solve = jax.jit(lambda x: jaxvq.minimize(rosenbrock, x, bounds=bounds, engine="xla"))
         return solve.lower(np.zeros(2)).as_text(debug_info=True)
 
     assert "box.py" in loops((0, 1)).replace("test_box.py", "")

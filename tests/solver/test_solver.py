@@ -87,7 +87,7 @@ def test_a_gradient_of_the_wrong_shape_is_refused():
         (dict(maxfev=0), "maxfev"),
         (dict(history=-1), "history"),
         (dict(callback=3), "callback"),
-        (dict(options={"ftol": 1}), "ftol"),
+        (dict(options={"ftoll": 1}), "ftoll"),
         (dict(hess_inv0=np.eye(3)), "shape"),
         (dict(hess_inv0=-1.0), "positive"),
         (dict(hess_inv0=np.ones((2, 2))), "positive definite"),
