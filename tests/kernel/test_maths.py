@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 from scipy import special
 
-from tests.kernel.support import SSE2, by_xla, natively, on_x86
+from tests.kernel.support import SSE2, natively, on_x86
 
 # name: (the true function, NumPy's or SciPy's for the edges, where it is interesting)
 FUNCTIONS = {
@@ -44,11 +44,12 @@ FUNCTIONS = {
 }
 PAIRS = {"pow": (mpmath.power, np.power), "atan2": (mpmath.atan2, np.arctan2)}
 
-# These have zeros that no formula resolves, XLA's included, so errors count against at least 1.
+# These have zeros that no formula resolves, XLA's included. So errors count against at least 1,
+# and below 0 against the term that the reflection formula cancels.
 NEAR_ZEROS = {"lgamma", "digamma"}
 
 EDGES = [0.0, 0.5, 1.0, 2.0, 3.0, 2.5, np.inf]
-DRAWS = 160
+DRAWS = 240
 
 TARGETS = [
     pytest.param(None, id="host"),
@@ -81,7 +82,7 @@ def ulps(found, true, usual, arguments, least=0):
     normal = np.isfinite(rough) & (np.abs(rough) > 4 * np.finfo(found.dtype).tiny)
     np.testing.assert_array_equal(found[~np.isfinite(rough)], rough[~np.isfinite(rough)])
     assert np.all(np.abs(found[np.isfinite(rough) & ~normal]) <= 5 * np.finfo(found.dtype).tiny)
-    spacing = np.spacing(np.maximum(np.abs(rough[normal]), least))
+    spacing = np.spacing(np.maximum(np.abs(rough), least).astype(found.dtype)[normal])
     with mpmath.workprec(90):
         points = zip(found[normal], spacing, *(a[normal] for a in arguments), strict=True)
         return np.array(
@@ -102,16 +103,11 @@ def test_functions_of_one_number(dtype, target):
     results = natively(apply, np.stack(columns, 1), target=target)
     worst, count = {}, len(edges(dtype))
     for (name, (true, usual, _)), x, found in zip(FUNCTIONS.items(), columns, results, strict=True):
-        least = int(name in NEAR_ZEROS)
-        error, allowed = ulps(found[:-count], true, usual, [x[:-count]], least).max(), 4
-        if least:
-            theirs = by_xla(getattr(lax, name), x[:-count])
-            theirs = np.where(
-                np.isfinite(found[:-count]) & np.isfinite(theirs), theirs, found[:-count]
-            )
-            allowed = max(4, ulps(theirs, true, usual, [x[:-count]], least).max())
-        if not error <= allowed:
-            worst[name] = error, allowed
+        least = name in NEAR_ZEROS
+        with np.errstate(all="ignore"):
+            cancelled = np.fmax(1, np.abs(usual(1 - np.minimum(x[:-count], 0)))) if least else 0
+        if not (error := ulps(found[:-count], true, usual, [x[:-count]], cancelled).max()) <= 4:
+            worst[name] = error
         with np.errstate(all="ignore"):
             expected = usual(np.float64(x[-count:])).astype(dtype)
         tolerance = (
