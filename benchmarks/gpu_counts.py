@@ -29,7 +29,7 @@ def peer(name, x0):
 
 
 def our_evaluation(program):
-    """One trip, with its share of the two tests that follow a burst."""
+    """One trip, with its share of the test that follows a burst."""
     trip = next(loop for loop in program.all() if loop.is_trip)
     around = next(loop for loop in program.all() if trip in loop.inner)
     launches, size = trip.count * np.array(_with_inner(trip)) + (around.launches, around.bytes)

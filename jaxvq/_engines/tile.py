@@ -84,33 +84,23 @@ class Tile:
         def running(states: PyTree) -> Array:
             return _count(wanted & ~self.program.done(states).reshape(-1))
 
-        def review_is_due(trips: Array, states: PyTree) -> Array:
+        def review_is_due(states: PyTree) -> Array:
             waiting = _count(wanted & self.program.in_review(states).reshape(-1))
-            crowded = waiting * tuning.REVIEW_ONE_IN >= running(states)
-            return (waiting > 0) & (crowded | (trips % tuning.LONGEST_WAIT == 0))
+            return (waiting > 0) & (waiting * tuning.REVIEW_ONE_IN >= running(states))
 
-        def one_trip(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-            trips, states = carry[0] + 1, trip(carry[1])
-            return trips, when(review_is_due(trips, states), review, states)
+        def trip_and_review(states: PyTree) -> PyTree:
+            states = trip(states)
+            return when(review_is_due(states), review, states)
 
-        def one_burst(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        def trips(states: PyTree) -> PyTree:
             with jax.named_scope("trips"):
-                states = lax.fori_loop(
-                    0, burst, lambda _, states: trip(states), carry[1], unroll=tuning.UNROLL
-                )
-            # A review takes in one probe, so the probes have a loop of their own.
-            probes, states = lax.while_loop(
-                lambda carry: review_is_due(*carry) & (carry[0] < tuning.LONGEST_ROUND),
-                lambda carry: (carry[0] + 1, trip(review(carry[1]))),
-                (jnp.int32(0), states),
-            )
-            return carry[0] + burst + probes, states
+                return lax.fori_loop(0, burst, lambda _, s: trip(s), states, unroll=tuning.UNROLL)
 
-        return lax.while_loop(
-            lambda carry: (carry[0] < tuning.LONGEST_ROUND) & (running(carry[1]) > fewest),
-            one_trip if burst == 1 else one_burst,
-            (jnp.int32(0), states),
-        )[1]
+        if burst == 1:
+            return _repeat(trip_and_review, 1, lambda s: running(s) > fewest, states)
+        states = _repeat(trips, burst, lambda s: (running(s) > fewest) & ~review_is_due(s), states)
+        # A review takes in one probe, which must not wait for a whole burst.
+        return _repeat(lambda s: trip(review(s)), 1, review_is_due, states)
 
     def _take(self, index: Array) -> PyTree:
         if self.tiling.width == 1:
@@ -162,3 +152,14 @@ def solve_in_one_loop(
 
 def _count(flags: Array) -> Array:
     return jnp.sum(flags, dtype=jnp.int32)
+
+
+def _repeat(
+    step: Callable[[PyTree], PyTree], trips: int, goes_on: Callable[[PyTree], Array], states: PyTree
+) -> PyTree:
+    """`step`, which makes so many `trips`, while `goes_on` and for one round at most."""
+    return lax.while_loop(
+        lambda carry: (carry[0] < tuning.LONGEST_ROUND) & goes_on(carry[1]),
+        lambda carry: (carry[0] + trips, step(carry[1])),
+        (jnp.int32(0), states),
+    )[1]

@@ -12,9 +12,8 @@ TINY_N = 12
 # A tile takes new problems once this share of its lanes has ended.
 REFILL_SHARE = 0.25
 
-# A review costs a few trips, for every lane. It runs when one in so many running lanes waits for
-# it, and otherwise after so many trips.
-REVIEW_ONE_IN, LONGEST_WAIT = 4, 8
+# A review costs a few trips, for every lane. It runs once one in so many running lanes waits.
+REVIEW_ONE_IN = 4
 
 # Trips after which results are collected in any case, so that progress and Ctrl-C get through.
 LONGEST_ROUND = 64
