@@ -23,8 +23,8 @@ class Automaton(NamedTuple):
                 state = detour(problem, state)
         return result(problem, state)
 
-    Lanes run side by side, so `step` may also be given a state that is done, and `detour` one
-    that does not want it. Neither may then change what the result will be.
+    Lanes run side by side, so `step` may also be given a state that is done or wants a detour,
+    and `detour` one that does not. Neither may then change what the result will be.
     """
 
     start: Callable[[PyTree], PyTree]

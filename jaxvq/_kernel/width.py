@@ -11,6 +11,9 @@ from jaxvq._kernel.runtime.llvm import Target
 # free, for as long as all their states stay in a first-level cache, and the rest in a second.
 _FIRST_LEVEL_BYTES, _SECOND_LEVEL_BYTES = 2**15, 2**18
 
+# A step of this many operations overlaps with itself, and a second vector doubles its compile time.
+_LONG_STEP = 1200
+
 # Lanes that outgrow this much cache together run at the speed of memory, and one alone is faster.
 _LAST_LEVEL_BYTES = 2**22
 
@@ -31,6 +34,7 @@ class Demand(NamedTuple):
     bytes: int
     """Its state, its inputs and its largest temporaries."""
     shared_bytes: int
+    operations: int
     itemsize: int
     """Of the floats that it mostly works in."""
     largest_product: int
@@ -53,6 +57,7 @@ def demand(stages: Stages) -> Demand:
         sum(map(_bytes, state)),
         sum(map(_bytes, held)) + 2 * max(map(_bytes, made), default=0),
         sum(_bytes(node) for node in stages.inputs if not node.varying),
+        len(nodes),
         8 if by_size[8] > by_size[4] else 4,
         max(products, default=0),
     )
@@ -68,7 +73,7 @@ def choose_width(needs: Demand, count: int, target: Target) -> int:
         2 * width * needs.state_bytes <= _FIRST_LEVEL_BYTES
         and 2 * width * needs.bytes <= _SECOND_LEVEL_BYTES
     )
-    return 2 * width if fits and count >= 8 * width else width
+    return 2 * width if fits and count >= 8 * width and needs.operations < _LONG_STEP else width
 
 
 def why_slower(needs: Demand, count: int) -> str | None:
