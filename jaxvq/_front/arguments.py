@@ -1,5 +1,6 @@
 """From the arguments of `minimize` and `minimize_batch` to a checked batch."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -49,10 +50,19 @@ def gather(
 ) -> tuple[Function, Objective, Batch]:
     """`fun` traced and shared, and its problems, whose `inputs` serve both."""
     given = (as_point(x0), *(args if isinstance(args, tuple) else (args,)))
-    function, arrays, batched, count = _trace_some_reading(fun, given, in_axes, read)
-    layout, shape = function.layout, () if count is None else (count,)
-    hess_inv0, x_scale = prepare(solver, layout, hess_inv0, x_scale, count)
-    bounds = None if bounds is None else as_bounds(bounds, layout, shape)
+
+    @functools.cache
+    def checked(layout: Layout, count: int | None) -> tuple[Any, ...]:
+        start = prepare(solver, layout, hess_inv0, x_scale, count)
+        return None if bounds is None else as_bounds(bounds, layout, _shape(count)), *start
+
+    def check_and_trace(layout: Layout, count: int | None, args: PyTree) -> Function:
+        checked(layout, count)
+        return trace(fun, layout, args, read)
+
+    function, arrays, batched, count = _trace_some_reading(check_and_trace, given, in_axes)
+    layout = function.layout
+    bounds, hess_inv0, x_scale = checked(layout, count)
     objective, constants = share(function, derive, diff)
 
     split = len(layout.shapes)
@@ -67,11 +77,15 @@ def gather(
         solver = jax.tree.map(lambda a: _lane_keys(a, count) if is_key(a) else a, solver)
     x0, inputs = layout.treedef.unflatten(arrays[:split]), function.captured + arrays[split:]
     problem = Problem(x0, inputs + constants, solver, bounds, hess_inv0, x_scale)
-    return function, objective, Batch(problem, shape, tuple((0,) * flag for flag in varies))
+    return function, objective, Batch(problem, _shape(count), tuple((0,) * flag for flag in varies))
+
+
+def _shape(count: int | None) -> tuple[int, ...]:
+    return () if count is None else (count,)
 
 
 def _trace_some_reading(
-    fun: Callable[..., Any], given: tuple[Any, ...], in_axes: Any, read: Read
+    trace: Callable[..., Function], given: tuple[Any, ...], in_axes: Any
 ) -> _Traced:
     """The trace with the first reading of lists and tables that `fun` takes."""
     leaves, treedef = jax.tree.flatten(given, is_leaf=is_list)
@@ -79,12 +93,12 @@ def _trace_some_reading(
     errors: list[Exception] = []
     for reading in readings(leaves, batched):
         try:
-            return _trace_reading(fun, jax.tree.unflatten(treedef, reading), in_axes, read)
+            return _trace_reading(trace, jax.tree.unflatten(treedef, reading), in_axes)
         except Exception as error:
             errors.append(error)
-    *others, last = errors
-    for other in others:
-        last.add_note(f"With the lists or tables in `args` read in another way: {other!r:.200}")
+    last = errors[-1]
+    for other in sorted({repr(error) for error in errors} - {repr(last)}):
+        last.add_note(f"With the lists or tables in `args` read in another way: {other:.200}")
     if isinstance(last, _UNTRACEABLE):
         last.add_note(
             "JAX must be able to trace `fun`: write it with `jax.numpy`, and pass tables in "
@@ -93,15 +107,13 @@ def _trace_some_reading(
     raise last
 
 
-def _trace_reading(
-    fun: Callable[..., Any], given: tuple[Any, ...], in_axes: Any, read: Read
-) -> _Traced:
+def _trace_reading(trace: Callable[..., Function], given: tuple[Any, ...], in_axes: Any) -> _Traced:
     leaves, treedef = jax.tree.flatten(given, is_leaf=is_list)
     axes = _axis_of_each_leaf(in_axes, given)
     count = None if in_axes is SINGLE else _batch_size(given, axes)
     leaves = list(map(_to_front, leaves, axes))
     x_like, *args_like = jax.tree.unflatten(treedef, map(_one_problem, leaves, axes))
-    function = trace(fun, Layout.of(x_like), args_like, read)
+    function = trace(Layout.of(x_like), count, args_like)
     batched = [axis is not None for leaf, axis in zip(leaves, axes, strict=True) if is_data(leaf)]
     return _Traced(function, list(filter(is_data, leaves)), batched, count)
 

@@ -21,6 +21,7 @@ from jaxvq._solver.result import Status
 from jaxvq._solver.solver import Solver, SolverState, machine_for
 
 _apply = jax.jit(EarlyStops.apply)
+_size = jax.jit(lambda lane: lane.size)
 
 
 def scipy_method(
@@ -111,7 +112,7 @@ def _run(
     maxfun = np.inf if options.get("maxfun") is None else checks.number("maxfun", options["maxfun"])
     while not solver.done(state):
         before = state.lane
-        state = solver.tell(state, *objective(np.array(solver.ask(state)), _sizes(state)))
+        state = solver.tell(state, *objective(np.array(solver.ask(state)), np.array(_size(before))))
         lane = state.lane
         if stops is not None:
             lane, trials = _apply(stops, before, lane, trials)
@@ -122,10 +123,6 @@ def _run(
             lane = lane.in_phase(Ending.MAX_STEPS, ~lane.done)
         state = state._replace(lane=lane)
     return state
-
-
-def _sizes(state: SolverState) -> np.ndarray:
-    return np.abs(state.lane.x)
 
 
 class _Objective:

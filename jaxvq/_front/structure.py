@@ -1,6 +1,8 @@
 """A jaxpr apart from its constants, so that one compiled program serves all their values."""
 
 import functools
+import os
+import re
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
@@ -12,6 +14,11 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxvq._front.fingerprint import fingerprint
 
 _RULES = {"custom_jvp_call", "custom_vjp_call"}
+
+# Where JAX defines rules that read nothing but their arguments. One that is missed costs only time.
+_LIBRARY = re.compile(
+    re.escape(os.path.dirname(jax.__file__)) + r".\w+.(numpy|scipy|nn|lax.other)\b"
+)
 
 
 def equations(outermost: Sequence[Any]) -> Iterator[Any]:
@@ -25,15 +32,24 @@ def equations(outermost: Sequence[Any]) -> Iterator[Any]:
 
 
 def has_custom_rules(jaxpr: Any) -> bool:
-    return any(equation.primitive.name in _RULES for equation in equations(jaxpr.eqns))
+    """Whether any derivative rule could read the user's state."""
+    rules = (equation for equation in equations(jaxpr.eqns) if equation.primitive.name in _RULES)
+    return not all(map(_library_rule, rules))
+
+
+def _library_rule(equation: Any) -> str | None:
+    """The name of a rule of one of JAX's mathematical functions, such as `logaddexp`."""
+    info = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    source = getattr(info, "func_src_info", None) or ""
+    return source if _LIBRARY.search(source) else None
 
 
 class Structure:
     """Two jaxprs with equal `key` give equal values from equal `constants`.
 
-    That does not hold for their derivatives, since custom rules are left out. Floats and arrays
-    are constants, also inside calls, loops and branches. Integers belong to the key, as they count
-    and index. So does all that lies inside any other primitive.
+    That holds for their derivatives too unless `has_custom_rules`, since those are left out.
+    Floats and arrays are constants, also inside calls, loops and branches. Integers belong to the
+    key, as they count and index. So does all that lies inside any other primitive.
     """
 
     def __init__(self, jaxpr: Any, consts: Sequence[Any] = ()) -> None:
@@ -91,7 +107,7 @@ class Structure:
             return fingerprint(value)
 
         if equation.primitive.name in _RULES:
-            return describe(equation.params["call_jaxpr"])
+            return _library_rule(equation), describe(equation.params["call_jaxpr"])
         return tuple((name, describe(value)) for name, value in equation.params.items())
 
     def _literal(self, user: Any, position: int, literal: Any, lifts: bool) -> Hashable:
@@ -127,7 +143,7 @@ def _can_rebuild(equation: Any) -> bool:
         return params.get("branches_platforms") is None
     if name == "remat2":
         return isinstance(params["prevent_cse"], bool)
-    return name in _REBUILD
+    return name in _REBUILD and not _library_rule(equation)
 
 
 def _evaluate(lifted: dict[tuple[int, int], Any], jaxpr: Any, *inputs: Any) -> list[Any]:

@@ -13,6 +13,7 @@ from jax import lax
 import jaxvq
 from jaxvq._front import objective as objectives
 from jaxvq._front.function import trace
+from jaxvq._front.structure import has_custom_rules
 from jaxvq._solver.layout import Layout
 from tests.support import Compilations, assert_close, starts
 
@@ -76,6 +77,7 @@ NESTINGS = {
     "cond": lambda c, a: lambda x: x * lax.cond(x[0] > 0, lambda: x @ a * c, lambda: c),
     "checkpoint": lambda c, a: jax.checkpoint(lambda x: jnp.sin(c * x) * a),
     "library rules": lambda c, a: lambda x: jax.nn.relu(x * c) + jnp.logaddexp(x, a),
+    "logaddexp": lambda c, a: lambda x: jnp.logaddexp(x * c, a),
     "custom_jvp": with_jvp,
     "custom_vjp": with_vjp,
     "while": with_while,
@@ -111,6 +113,14 @@ def test_what_sets_the_structure_is_not_mistaken_for_a_constant():
     for power, place in (2.0, 0), (3.0, 0), (3.0, 1):
         value, _ = shared(lambda x: (x + 1)[place] ** power)[1]  # noqa: B023
         assert value == (place + 2) ** power
+
+
+def test_only_rules_that_the_user_may_have_written_need_a_second_trace():
+    def has_rules(fun):
+        return has_custom_rules(jax.make_jaxpr(fun)(1.0))
+
+    assert has_rules(with_jvp(1.0, 1.0)) and has_rules(with_vjp(1.0, 1.0))
+    assert not has_rules(jax.nn.softplus)
 
 
 def test_an_index_table_is_compiled_in_until_it_changes():

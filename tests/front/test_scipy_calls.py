@@ -101,8 +101,8 @@ def test_a_fixed_variable_has_no_differenced_slope():
     assert_close(result.x, np.array([2, 4]), 1e-6)
 
 
-@pytest.mark.parametrize("rate", [1e-4, 1e-5, 3e-6, 1e-15])
-@pytest.mark.parametrize("start", [2])
+@pytest.mark.parametrize("rate", [1e-4, 1e-5, 3e-6, 1e-15, 1e12])
+@pytest.mark.parametrize("start", [2, 0])
 def test_a_variable_in_any_units_without_jac(rate, start):
     times = np.linspace(0, 3 / rate, 50)
 
