@@ -128,7 +128,8 @@ def observe(
     terms = jnp.sum((pair.y * (x * units.per_x)) ** 2) / pair.sy
     terms = jnp.where(pair.learn, terms, last.terms * units.per_value)
     level = jnp.maximum(jnp.abs(value) * units.per_value, terms)
-    scale = units.x / sizes(x, last.peak, dot(descent, direction), level, limit)
+    size = sizes(x, last.peak, dot(descent, direction), level, limit) * units.per_x
+    scale = 1 / jnp.maximum(size, jnp.finfo(x.dtype).tiny)
     distance = max_norm(direction * scale)
 
     # The last step's secant gives the distance too: for the gradient as a whole, and each entry.

@@ -21,7 +21,7 @@ _TRIES, _SHRINK, _GROW = 3, 16.0, 100.0
 _LOCAL = 0.01
 
 # The rise over a probe, as a multiple of the rounding, that is clear along an axis and a floor.
-_CLEAR_AXIS, _CLEAR_FLOOR = 1e6, 1e3
+_CLEAR_AXIS, _CLEAR_FLOOR = 1e5, 1e3
 
 
 class Site(NamedTuple):
