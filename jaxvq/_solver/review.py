@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvq._common.arrays import dot, first_that_holds, matmul, matvec, max_norm, norm, select
+from jaxvq._common.arrays import dot, first_that_holds, matmul, max_norm, norm, select
 from jaxvq._solver import settling, survey
 from jaxvq._solver.endings import Ending
 from jaxvq._solver.lane import ANCHORING, PROBING, STUCK, Lane, Machine, Record
@@ -154,7 +154,7 @@ def _find(lane: Lane, site: Site) -> Findings:
         fall = dot(step, gradient)
         unsettled &= pull * site.size > site.eps * jnp.abs(site.value)
     else:
-        slopes = matvec(record.basis.steps, gradient)
+        slopes = record.basis.slopes
         step, fall = matmul(slopes, record.basis.steps), dot(slopes, slopes)
         factor = record.basis.steps * stiffness[None, :]
         softness = jnp.max(jnp.abs(factor), axis=1) * (site.eps**0.5 / 0.3)
@@ -193,28 +193,33 @@ def _verdict(
     hidden = 100 * found.rounding + record.noise / level
     vanished = jnp.all(jnp.abs(lane.x) <= eps**0.5 * lane.settling.peak)
     vanished &= jnp.abs(lane.fun) <= eps * jnp.abs(lane.first_fun)
-    nothing_left = vanished | (value <= 1e4 * found.rounding)
+    nothing_left = vanished | settling.is_rounding(value, found.rounding / eps**2, eps)
 
     # In a narrow valley the rounding of the walls hides the slope of the floor. Once that has
     # happened, a floor that cannot be measured is not taken to be level.
     misled = (record.rest - lane.fun) / level > _MISLEADING_FALL * value + hidden
     steepness = dot(found.pull, jnp.abs(lane.x))
-    if found.factor is None:
-        sure = settling.hides_no_valley(value, steepness, found.rounding / eps**2, eps)
-        doubt = misled & (steepness > value)
-    else:
-        sure, doubt = jnp.bool_(True), misled & found.singular
+    sure, doubt = settling.is_slight(steepness, value, eps), misled & (steepness > value)
+    if found.factor is not None:
+        # Up the wall of a curved valley, its floor looks more curved than it is.
+        sure |= jnp.sum((found.pull / found.stiffness) ** 2) <= hidden
+        doubt = misled & found.singular
     trusted = stationary & (nothing_left | ~doubt)
     close = found.distance <= settling.tolerance(eps, lane.x.size)
     settled = trusted & close & (sure | nothing_left)
-    spent = trusted & retried & (close | vanished | (found.fall <= hidden + 4 * eps * value))
+    spent = (
+        trusted
+        & retried
+        & ((close & sure) | nothing_left | (found.fall <= hidden + 4 * eps * value))
+    )
 
     slope = norm(lane.region.feasible(lane.x, -lane.jac), machine.norm)
-    finest = settling.last_digits(eps) if machine.settles else eps / 2
+    last_digits = found.distance <= (settling.last_digits(eps) if machine.settles else eps / 2)
+    last_digits |= (found.fall <= 100 * found.rounding) & (machine.settles and eps < 1e-6)
     given_up = record.strikes > max(_restart_strike(lane), 1)
     outcomes = [
         ((settled | spent) & (slope <= machine.gtol), Ending.SETTLED.value),
-        (spent | (settled & (found.distance <= finest)), Ending.ROUNDING.value),
+        (spent | (settled & last_digits), Ending.ROUNDING.value),
         (given_up, _cause_of_failure(site, found)),
         (lane.nfev >= machine.maxfev, Ending.MAX_STEPS.value),
     ]

@@ -2,7 +2,8 @@
 
 The next step −Hg estimates the distance to the minimum, as in Minuit. That is believed only on
 evidence that does not come from H: the last step was short, it changed every entry of the
-gradient, and the steps so far have explored every direction. Any other end goes to the review.
+gradient, that gradient is too slight to hide a valley's floor, and the steps so far have explored
+every direction. Any other end goes to the review.
 """
 
 from typing import NamedTuple
@@ -107,9 +108,14 @@ def sizes(x: Array, peak: Array, fall: Array, level: Array, tolerance: float) ->
     return jnp.maximum(jnp.maximum(jnp.abs(x), floor), jnp.finfo(x.dtype).tiny)
 
 
-def hides_no_valley(value: Array, steepness: Array, terms: Array, eps: float) -> Array:
-    """Whether the gradient is slight beside the value, or the value has no room left to fall."""
-    return (steepness <= eps**0.25 * value) | (value <= max(100 * eps, _TOLERANCE) ** 2 * terms)
+def is_rounding(value: Array, terms: Array, eps: float) -> Array:
+    """Whether the value is zero, as far as the size of its terms lets one tell."""
+    return jnp.abs(value) <= max(100 * eps, _TOLERANCE) ** 2 * terms
+
+
+def is_slight(steepness: Array, value: Array, eps: float) -> Array:
+    """Whether Σ|gᵢxᵢ|, the most that a floor hidden in the gradient could fall, is negligible."""
+    return steepness <= max(eps**0.25, 1e-3) * jnp.abs(value)
 
 
 def observe(
@@ -124,33 +130,30 @@ def observe(
     eps: float,
 ) -> Settling:
     """After an accepted step to `x`. All but `x` and `value` is in the solver's units."""
-    limit = tolerance(eps, x.size)
-    terms = jnp.sum((pair.y * (x * units.per_x)) ** 2) / pair.sy
+    limit, value, scaled_x = tolerance(eps, x.size), value * units.per_value, x * units.per_x
+    terms = jnp.sum((pair.y * scaled_x) ** 2) / pair.sy
     terms = jnp.where(pair.learn, terms, last.terms * units.per_value)
-    level = jnp.maximum(jnp.abs(value) * units.per_value, terms)
+    level = jnp.maximum(jnp.abs(value), terms)
     size = sizes(x, last.peak, dot(descent, direction), level, limit) * units.per_x
     scale = 1 / jnp.maximum(size, jnp.finfo(x.dtype).tiny)
-    distance = max_norm(direction * scale)
+    distance, last_step = max_norm(direction * scale), max_norm(pair.s * scale)
 
-    # The last step's secant gives the distance too: for the gradient as a whole, and each entry.
-    last_step, pull, change = max_norm(pair.s * scale), jnp.abs(descent), jnp.abs(pair.y)
-    believed = (last_step <= _LOCAL) & (last_step * max_norm(pull) <= 4 * limit * max_norm(change))
+    pull, change = jnp.abs(descent), jnp.abs(pair.y)
+    nothing_left = is_rounding(value, terms, eps)
+    believed = (last_step <= _LOCAL) | (nothing_left & (jnp.abs(pair.b - 1) <= _LOCAL))
+    # The last step's secant gives the distance too, and does not depend on H.
+    believed &= last_step * max_norm(pull) <= 4 * limit * max_norm(change)
     believed &= jnp.all((_STIRRED * pull < change) | held)
-    shadows = last.shadows
-    if shadows is None:
-        steepness = dot(pull, jnp.abs(x) * units.per_x)
-        explored = hides_no_valley(jnp.abs(value) * units.per_value, steepness, terms, eps)
-    else:
+    believed &= nothing_left | is_slight(dot(pull, jnp.abs(scaled_x)), value, eps)
+
+    shadows, explored = last.shadows, jnp.bool_(True)
+    if shadows is not None:
         shadows = _fade(shadows, pair, held)
         left = jnp.sum(jnp.where(held[None, :], 0, shadows) ** 2)
         explored = left <= (_EXPLORED if x.size <= _SHADOWS else _EXPLORED_BY_CHANCE)
     settled = (distance <= limit) & ((believed & explored) | last.settled)
-    return last._replace(
-        terms=terms / units.per_value,
-        shadows=shadows,
-        distance=distance,
-        explored=explored,
-        settled=settled,
+    return Settling(
+        last.peak, shadows, terms / units.per_value, distance, last.calm, explored, settled
     )
 
 

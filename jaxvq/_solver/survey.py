@@ -15,10 +15,13 @@ from jaxvq._common.arrays import dot, first_that_holds, matmul, matvec, select
 from jaxvq._solver.settling import MEASURED_N, ROUNDINGS, patterns, tolerance
 
 # How often a probe may be made again, and by what factor it then shrinks or grows at most.
-_TRIES, _SHRINK, _GROW = 3, 16.0, 100.0
+_TRIES, _SHRINK, _GROW = 5, 16.0, 100.0
 
 # A probe is too long if the value rises over it by this share of its terms.
 _LOCAL = 0.01
+
+# The share of its rise that a probe along an axis must keep when it is made conjugate.
+_DISTINCT = 0.03
 
 # The rise over a probe, as a multiple of the rounding, that is clear along an axis and a floor.
 _CLEAR_AXIS, _CLEAR_FLOOR = 1e5, 1e3
@@ -43,6 +46,8 @@ class Basis(NamedTuple):
     changes: Array
     signs: Array
     """The sign of sᵀy, or 0 where it could not be measured."""
+    slopes: Array
+    """gᵀs, once the steps before have taken their share of g."""
 
 
 class Survey(NamedTuple):
@@ -74,7 +79,7 @@ class Survey(NamedTuple):
 def blank_survey(like: Array) -> Survey:
     n, zeros, count = like.size, jnp.zeros_like(like), jnp.int32(0)
     square = jnp.zeros((n, n), like.dtype)
-    basis = Basis(square, square, zeros) if n <= MEASURED_N else None
+    basis = Basis(square, square, zeros, zeros) if n <= MEASURED_N else None
     return Survey(count, count, jnp.bool_(False), zeros, zeros, jnp.zeros((), like.dtype), basis)
 
 
@@ -130,61 +135,74 @@ def _read_seed(
     survey: Survey, site: Site, s: Array, y: Array, rough: Array
 ) -> tuple[Survey, Array]:
     """Record the response, and say whether the probe must be made again at another length."""
+    shrink = _SHRINK * (1 + survey.tries.astype(s.dtype)) ** 4
     if survey.basis is None:
-        probed, faint = jnp.ones(s.shape, bool), jnp.bool_(False)
+        probed, taken = jnp.ones(s.shape, bool), survey.reach
         response = jnp.maximum(jnp.abs(y), jnp.where(survey.index == 0, 0, survey.response))
-        rough &= survey.index == 0
+        factor = jnp.where(rough & (survey.index == 0), 1 / shrink, 1)
     else:
         probed = _axis(survey)
+        # A bound may have cut the probe short.
+        taken = jnp.where(s == 0, survey.reach, jnp.abs(s))
         response = jnp.where(probed, y * jnp.sign(s), survey.response)
-        noisy = jnp.abs(dot(s, y)) < _CLEAR_AXIS * survey.rounding(site)
-        short = (jnp.abs(y) < _CLEAR_FLOOR * site.eps * jnp.abs(site.gradient)) | (
-            noisy & (survey.reach < site.size / 100)
-        )
-        faint = jnp.any(probed & short & ~site.held)
-    # A variable that has shrunk by many orders of magnitude may still matter at its own size.
-    share = jnp.abs(dot(s, y)) / jnp.maximum(
-        jnp.maximum(site.terms, 1), survey.rounding(site) / site.eps**2
-    )
-    rough |= (share > _LOCAL) & (site.value != 0) & (survey.basis is not None)
-    shrink = jnp.maximum(_SHRINK, jnp.where(share < jnp.inf, jnp.sqrt(share) / _LOCAL, 1))
-    shorter = jnp.clip(ROUNDINGS * site.eps * jnp.abs(site.x), survey.reach / shrink, survey.reach)
-    reach = first_that_holds([(rough, shorter), (faint, survey.reach * _GROW)], survey.reach)
+        factor = _better_length(survey, site, s, y)
+        factor = jnp.where(rough, jnp.minimum(factor, 1 / shrink), factor)
+    shortest = jnp.minimum(ROUNDINGS * site.eps * jnp.abs(site.x), survey.reach)
+    reach = jnp.maximum(factor * survey.reach, shortest)
     again = jnp.any(probed & (reach != survey.reach)) & (survey.tries < _TRIES)
-    # A bound may have cut the probe short.
-    taken = jnp.where((s == 0) | (survey.basis is None), survey.reach, jnp.abs(s))
     return survey._replace(
         reach=jnp.where(probed, jnp.where(again, reach, taken), survey.reach),
         response=jnp.where(again & probed, 0, response),
     ), again
 
 
+def _better_length(survey: Survey, site: Site, s: Array, y: Array) -> Array:
+    """The factor that makes a probe along an axis both local and clear of rounding, or else 1."""
+    rise, rounding, free = jnp.abs(dot(s, y)), survey.rounding(site), _axis(survey) & ~site.held
+    # A variable that has shrunk by many orders of magnitude may still matter at its own size.
+    share = rise / jnp.maximum(jnp.maximum(site.terms, 1), rounding / site.eps**2)
+    too_long = (share > _LOCAL) & (share < jnp.inf) & (site.value != 0)
+    unchanged = jnp.any(free & (jnp.abs(y) < _CLEAR_FLOOR * site.eps * jnp.abs(site.gradient)))
+    faint = (rise < _CLEAR_AXIS * rounding) & jnp.any(free & (survey.reach < site.size / 100))
+    outcomes = [
+        (too_long, _LOCAL / jnp.sqrt(share)),
+        (unchanged & (survey.tries < _TRIES - 2), _GROW),
+        (faint, jnp.fmin(2 * jnp.sqrt(_CLEAR_AXIS * rounding / rise), _GROW)),
+    ]
+    return first_that_holds(outcomes, jnp.ones_like(rise))
+
+
 def _extend(
     survey: Survey, site: Site, s: Array, y: Array, usable: Array
 ) -> tuple[Basis, Array, Array]:
-    """Store what is new in a probe as a row. Also a longer probe along it, and if one is needed."""
+    """Store what is new in a probe as a row. Also the next probe along it, and if one is needed."""
     assert survey.basis is not None
-    steps, changes, signs = survey.basis
+    steps, changes, signs, slopes = survey.basis
     row = _axis(survey)
-    shares = jnp.where(row, 0, signs) * matvec(steps, y)
+    earlier = jnp.where(row, 0, signs)
+    shares = earlier * matvec(steps, y)
     new_s, new_y = s - matmul(shares, steps), y - matmul(shares, changes)
-    whole, left = jnp.abs(dot(s, y)), dot(new_s, new_y)
+    gradient = jnp.where(site.held, 0, site.gradient) - matmul(earlier * slopes, changes)
+    whole, left = dot(s, y), dot(new_s, new_y)
 
     terms = jnp.sqrt(jnp.abs(site.value)) * survey.stiffness() + jnp.abs(site.gradient)
     noise = 10 * site.eps * dot(jnp.abs(new_s), terms) + 30 * survey.rounding(site)
-    usable &= jnp.any(row & ~site.held & (survey.response != 0))
-    distinct = jnp.abs(left) >= whole * jnp.where(survey.on_floor, 0.1, 0.01)
-    clear = distinct & (~survey.on_floor | (jnp.abs(left) >= _CLEAR_FLOOR / 30 * noise))
-    resolved = distinct & (~survey.on_floor | (jnp.abs(left) >= noise))
+    # A probe that has left a curved floor climbs the wall. Made conjugate, it lands on the floor.
+    clean = jnp.abs(whole - left) <= jnp.abs(left) / 10 + noise
+    distinct = jnp.abs(left) >= _DISTINCT * jnp.abs(whole)
+    resolved = jnp.where(survey.on_floor, clean & (jnp.abs(left) >= noise), distinct)
+    clear = resolved & (~survey.on_floor | (jnp.abs(left) >= _CLEAR_FLOOR / 30 * noise))
 
-    scale = 1 / jnp.sqrt(jnp.where(resolved, jnp.abs(left), jnp.maximum(jnp.abs(left), noise)))
-    usable &= jnp.isfinite(scale)
+    scale = 1 / jnp.sqrt(jnp.where(resolved, jnp.abs(left), noise))
+    usable &= jnp.isfinite(scale) & jnp.any(row & ~site.held & (survey.response != 0))
     # A probe of a floor that fails leaves the row of the one before.
-    written = (row & (usable | ~survey.on_floor))[:, None]
+    written = row & (usable | ~survey.on_floor)
+    step, change = (jnp.where(usable, scale * vector, 0) for vector in (new_s, new_y))
     basis = Basis(
-        jnp.where(written, jnp.where(usable, scale * new_s, 0)[None, :], steps),
-        jnp.where(written, jnp.where(usable, scale * new_y, 0)[None, :], changes),
-        jnp.where(row, jnp.where(usable & resolved, jnp.sign(left), 0), signs),
+        jnp.where(written[:, None], step[None, :], steps),
+        jnp.where(written[:, None], change[None, :], changes),
+        jnp.where(written, jnp.where(usable & resolved, jnp.sign(left), 0), signs),
+        jnp.where(written, dot(gradient, step), slopes),
     )
     growth = jnp.clip(jnp.sqrt(_CLEAR_FLOOR * noise / jnp.abs(left)), 1, _GROW)
     return basis, growth * new_s, usable & ~clear & ~(survey.on_floor & (survey.tries >= _TRIES))
