@@ -11,9 +11,6 @@ from jaxvq._kernel.runtime.llvm import Target
 # free, for as long as all their states stay in a first-level cache, and the rest in a second.
 _FIRST_LEVEL_BYTES, _SECOND_LEVEL_BYTES = 2**15, 2**18
 
-# A step of this many operations overlaps with itself, and a second vector doubles its compile time.
-_LONG_STEP = 1200
-
 # Lanes that outgrow this much cache together run at the speed of memory, and one alone is faster.
 _LAST_LEVEL_BYTES = 2**22
 
@@ -73,7 +70,8 @@ def choose_width(needs: Demand, count: int, target: Target) -> int:
         2 * width * needs.state_bytes <= _FIRST_LEVEL_BYTES
         and 2 * width * needs.bytes <= _SECOND_LEVEL_BYTES
     )
-    return 2 * width if fits and count >= 8 * width and needs.operations < _LONG_STEP else width
+    # The second vector doubles LLVM's time, which a long step repays only over many problems.
+    return 2 * width if fits and count >= max(8 * width, needs.operations // 2) else width
 
 
 def why_slower(needs: Demand, count: int) -> str | None:
