@@ -7,9 +7,10 @@ from jaxvq._kernel.automaton import Stages
 from jaxvq._kernel.graph.nodes import FREE, Block, Kind, Node
 from jaxvq._kernel.runtime.llvm import Target
 
-# A step is a chain of dependent instructions, so a second vector of lanes in flight is nearly
-# free, for as long as all their states stay in a first-level cache, and the rest in a second.
-_FIRST_LEVEL_BYTES, _SECOND_LEVEL_BYTES = 2**15, 2**18
+# A loop over data, such as a sum of exponentials, is a long chain of dependent instructions, and a
+# second vector of lanes fills its gaps. Elsewhere that costs registers, and makes it likelier that
+# some lane needs a rare branch. So it takes this many entries, and lanes that stay in this cache.
+_LONG_LOOP, _SECOND_LEVEL_BYTES = 32, 2**18
 
 # Lanes that outgrow this much cache together run at the speed of memory, and one alone is faster.
 _LAST_LEVEL_BYTES = 2**22
@@ -27,36 +28,33 @@ _LARGEST_PRODUCT = 2**17
 class Demand(NamedTuple):
     """What one lane needs."""
 
-    state_bytes: int
     bytes: int
     """Its state, its inputs and its largest temporaries."""
     shared_bytes: int
-    operations: int
     itemsize: int
     """Of the floats that it mostly works in."""
+    operations: int
+    loops_over_data: bool
+    """Whether a step works mostly on arrays that are much longer than its state's."""
     largest_product: int
     """The most multiplications in one product of two matrices."""
 
 
 def demand(stages: Stages) -> Demand:
     state = [old for old, _ in stages.step.assignments]
+    changed = [old for old, new in stages.step.assignments if old is not new]
     nodes = [node for node in _all_nodes(stages.step) if node.varying and node.kind not in FREE]
     terms = {node.inputs[0] for node in nodes if node.kind is Kind.REDUCE}
     made = [x for x in nodes if x.kind in (Kind.MAP, Kind.TAKE, Kind.REDUCE) and x not in terms]
-    held = [*state, *(node for node in stages.inputs if node.varying)]
-    by_size = {size: sum(x.size for x in state if x.dtype.str[1:] == f"f{size}") for size in (4, 8)}
-    products = [
-        x.size
-        for x in terms
-        if x.detail == "mul" and all(8 * y.base.size <= x.size for y in x.inputs)
-    ]
+    longest = max(made, key=_bytes, default=state[0])
+    singles, doubles = (sum(x.size for x in state if x.dtype == kind) for kind in ("f4", "f8"))
     return Demand(
-        sum(map(_bytes, state)),
-        sum(map(_bytes, held)) + 2 * max(map(_bytes, made), default=0),
-        sum(_bytes(node) for node in stages.inputs if not node.varying),
-        len(nodes),
-        8 if by_size[8] > by_size[4] else 4,
-        max(products, default=0),
+        bytes=sum(_bytes(x) for x in (*state, *stages.inputs, longest, longest) if x.varying),
+        shared_bytes=sum(_bytes(x) for x in stages.inputs if not x.varying),
+        itemsize=8 if doubles > singles else 4,
+        operations=len(nodes),
+        loops_over_data=longest.size >= max(_LONG_LOOP, *(2 * x.size for x in changed)),
+        largest_product=max((x.size for x in terms if _multiplies_matrices(x)), default=0),
     )
 
 
@@ -66,12 +64,9 @@ def choose_width(needs: Demand, count: int, target: Target) -> int:
     few = count == 1 or (count < width and needs.bytes > _LONG_ARRAYS_BYTES)
     if few or width * needs.bytes > _LAST_LEVEL_BYTES:
         return 1
-    fits = (
-        2 * width * needs.state_bytes <= _FIRST_LEVEL_BYTES
-        and 2 * width * needs.bytes <= _SECOND_LEVEL_BYTES
-    )
+    gains = needs.loops_over_data and 2 * width * needs.bytes <= _SECOND_LEVEL_BYTES
     # The second vector doubles LLVM's time, which a long step repays only over many problems.
-    return 2 * width if fits and count >= max(8 * width, needs.operations // 2) else width
+    return 2 * width if gains and count >= max(8 * width, needs.operations // 2) else width
 
 
 def why_slower(needs: Demand, count: int) -> str | None:
@@ -80,6 +75,11 @@ def why_slower(needs: Demand, count: int) -> str | None:
     if count == 1 and needs.bytes + needs.shared_bytes > _LARGEST_ALONE_BYTES:
         return "XLA can spread one large problem over the cores"
     return None
+
+
+def _multiplies_matrices(terms: Node) -> bool:
+    """Whether both factors are used many times, which blocked code does from registers."""
+    return terms.detail == "mul" and all(8 * x.base.size <= terms.size for x in terms.inputs)
 
 
 def _all_nodes(block: Block) -> Iterator[Node]:

@@ -73,6 +73,18 @@ def test_a_result_depends_on_neither_neighbours_nor_threads(monkeypatch):
             np.testing.assert_array_equal(got, np.asarray(want)[rows])
 
 
+def test_a_result_does_not_depend_on_the_number_of_lanes(monkeypatch):
+    def with_lanes(width):
+        monkeypatch.setattr("jaxvq._kernel.kernel.choose_width", lambda *_: width)
+        return solve(
+            np.float32(STARTS[: width + 9, :5]),
+            fun=lambda x: jnp.sum(x[1:] * jnp.tanh(x[:-1]) + x[1:] ** 4) + x @ x,
+        )
+
+    for few, many in zip(*map(jax.tree.leaves, map(with_lanes, (4, 16))), strict=True):
+        np.testing.assert_array_equal(few, many[:13])
+
+
 def test_jit_and_vmap_call_one_kernel():
     one = lambda x, centre: jaxvq.minimize(lambda x, c: bowl(x - c), x, (centre,)).x
     grid = jax.jit(jax.vmap(jax.vmap(one, (0, None)), (None, 0)))

@@ -39,8 +39,9 @@ class Watch(enum.IntEnum):
     """Progress that Python reads, and a flag that it sets, while a call runs."""
 
     FINISHED = 0
-    STOP = 1
-    SIZE = 8
+    STOP = 8
+    """Threads read it at every step, so it has a cache line to itself."""
+    SIZE = 16
 
 
 class Entry(enum.IntEnum):
