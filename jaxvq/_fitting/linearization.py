@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvq._fitting.factoring import Columns, factored
 from jaxvq._fitting.losses import Points, terms
-from jaxvq._fitting.triangle import reciprocal, triangle
+from jaxvq._fitting.triangle import reciprocal
 from jaxvq._solver.box import Box
 
 
@@ -71,9 +72,10 @@ def linearize(
     box: Box | None,
     eps: float,
     for_covariance: Array,
+    can_branch: bool,
 ) -> Linearization:
     """`jacobian` is the prediction's, as blocks that together have a row for each variable."""
-    n, m = x.size, points.prediction.size
+    m = points.prediction.size
     misfit, working, weight, curvature = terms(loss, points)
     if curvature is not None and weight is not None:
         working = jnp.where(for_covariance, working * weight / curvature, working)
@@ -82,40 +84,13 @@ def linearize(
     def weighted(rows: Array) -> Array:
         return points.weighted(rows) if weight is None else points.weighted(rows) * weight[None, :]
 
-    # The working residuals are the last column. In these units, no product leaves the range.
-    columns = jnp.concatenate([*map(weighted, jacobian), working[None, :]])
-    units = jnp.sum(jnp.abs(columns), axis=1)
-    if box is not None:
-        units = jnp.where(jnp.append(box.lower == box.upper, False), 0, units)
-    columns = jnp.where(units[:, None] == 0, 0, columns * reciprocal(units)[:, None])
-    lengths = jnp.sqrt(jnp.sum(columns**2, axis=1))[:n]
-    to_unit, share = reciprocal(lengths), units[n] * reciprocal(misfit)
-    gradient = jnp.sum(columns * columns[n:], axis=1)[:n] * to_unit * share
-
-    held = jnp.zeros(n, bool)
-    if box is not None:
-        held = box.blocks(x, -gradient) | (box.lower == box.upper)
-    rows = triangle(columns, jnp.where(held, jnp.inf, rank_cutoff(eps, m) * lengths))
+    entries = jnp.concatenate([*map(weighted, jacobian), working[None, :]])
+    found = factored(Columns(entries, x, misfit, box), eps, can_branch)
 
     # The residuals are differences of numbers as large as the data, or as a variable's effect.
-    scale = units[:n] * lengths
-    size = jnp.sum(scale * jnp.abs(x))
+    size = jnp.sum(found.scale * jnp.abs(x))
     if points.data is not None:
         size += jnp.sum(jnp.abs(weighted(points.data[None, :]))) / m**0.5
     used = m if points.weight is None else jnp.sum(points.weight != 0, dtype=jnp.int32)
-    return Linearization(
-        x=x,
-        misfit=misfit,
-        scale=scale,
-        gradient=jnp.where(held, 0, gradient),
-        held=held,
-        factor=rows[:, :n] * jnp.where(held, 0, to_unit)[None, :],
-        offset=jnp.sqrt(jnp.sum(rows[:, n] ** 2)) * share,
-        rounding=eps * (1 + size * reciprocal(misfit)),
-        used=jnp.asarray(used, jnp.int32),
-    )
-
-
-def rank_cutoff(eps: float, m: int) -> float:
-    """What rounding leaves of a unit column of m entries that depends on others."""
-    return eps * (8 + m**0.5 / 2)
+    rounding = eps * (1 + size * reciprocal(misfit))
+    return Linearization(x, misfit, *found, rounding, jnp.asarray(used, jnp.int32))

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvq._common.arrays import Scalar, cast_floats, select
-from jaxvq._engines import Footprint, Program
+from jaxvq._engines import Footprint, Placement, Program
 from jaxvq._fitting import lane as lanes
+from jaxvq._fitting.factoring import rank_cutoff
 from jaxvq._fitting.fit import Fit
 from jaxvq._fitting.lane import RUNNING, Lane, Settings
-from jaxvq._fitting.linearization import linearize, rank_cutoff
+from jaxvq._fitting.linearization import linearize
 from jaxvq._fitting.losses import ROBUST
 from jaxvq._fitting.trip import trip
 from jaxvq._fitting.uncertainty import uncertainty
@@ -23,6 +24,10 @@ from jaxvq._rules import as_rule
 from jaxvq._solver.bounds import check_bounds
 from jaxvq._solver.box import Box
 from jaxvq._solver.endings import Status, status_of
+
+
+class InKernel(Problem):
+    """A problem in a native kernel, which skips a branch that no lane takes."""
 
 
 class Track(NamedTuple):
@@ -48,7 +53,16 @@ class Fitting(Program):
         ended = lane.ending != RUNNING
         x = layout.snap(jnp.where(ended, lane.here.x, lane.trial.x))
         points, jacobian = self.objective.evaluate(x, problem.inputs)
-        seen = linearize(x, points, jacobian, self.loss, settings.box, settings.eps, ended)
+        seen = linearize(
+            x,
+            points,
+            jacobian,
+            self.loss,
+            settings.box,
+            settings.eps,
+            ended,
+            isinstance(problem, InKernel),
+        )
         after = trip(settings, lane, seen)
         # A lane that has ended sees its own x again. Its other fields are never read.
         here = select(ended, seen, after.here)
@@ -98,6 +112,9 @@ class Fitting(Program):
     def compiled(self) -> dict[Hashable, Any]:
         key = self.loss, self.is_absolute, self.needs_enough_points
         return self.objective.programs.setdefault(key, {})
+
+    def placed(self, problem: Problem, placement: Placement) -> Problem:
+        return InKernel(*problem) if placement == "kernel" else problem
 
     @property
     def _eps(self) -> float:

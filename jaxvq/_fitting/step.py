@@ -3,6 +3,8 @@
 The model's matrix is B = FᵀF, in the units of a `Linearization`. Only the factor F is ever formed.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -37,7 +39,7 @@ def damped_trial(
 
     # Merely cutting a step off at the box spoils it wherever variables are correlated. So those
     # that cross a bound are pinned there, and the others are found again.
-    def pin_and_solve(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def pin_and_solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         trial, stiffness, pinned = carry
         moved = (trial - origin.x) * origin.scale * reciprocal(origin.misfit)
         pull = matvec(factor.T, matvec(factor, jnp.where(pinned, moved, 0)))
@@ -45,8 +47,12 @@ def damped_trial(
         trial = box.project(jnp.where(pinned, trial, wanted))
         return trial, jnp.where(stiffness > 0, stiffness, found), pinned | (trial != wanted)
 
+    def unless_inside(turn: Array, carry: Any) -> Any:
+        is_due = (turn == 0) | jnp.any(carry[2] & origin.independent)
+        return lax.cond(is_due, pin_and_solve, lambda carry: carry, carry)
+
     start = origin.x, jnp.zeros_like(damping), ~origin.independent
-    return lax.fori_loop(0, 2, pin_and_solve, start)[:2]
+    return lax.fori_loop(0, 2, unless_inside, start)[:2]
 
 
 def secant_update(rule: Rule, factor: Array, s: Array, y: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 # Up to this many pivots each is traced apart, on only the columns that are left, which halves the
 # arithmetic. Beyond it a loop keeps the trace short.
-_UNROLLED = 10
+UNROLLED = 10
 
 
 def triangle(columns: Array, cutoffs: Array) -> Array:
@@ -18,7 +18,7 @@ def triangle(columns: Array, cutoffs: Array) -> Array:
 
     A column that is within its cutoff of the span of those before it gets a row of zeros.
     """
-    if len(cutoffs) > _UNROLLED:
+    if len(cutoffs) > UNROLLED:
         places = jnp.arange(len(columns), dtype=jnp.int32)
 
         def eliminate(columns: Array, j: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ in Fletcher and Xu, "Hybrid methods for nonlinear least squares" (1987).
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvq._common.arrays import dot, first_that_holds, matvec, select
 from jaxvq._fitting.lane import Lane, Model, Settings, Trial
@@ -126,16 +126,22 @@ def _next_damping(lane: Lane, step: Step, is_wild: Array, eps: float) -> Array:
 def _next_model(settings: Settings, lane: Lane, seen: Linearization, step: Step) -> Model:
     """The model at the point just seen, in its units."""
     old, back = lane.model, reciprocal(step.stretch)
-    base = jnp.where(old.is_secant, old.factor * back[None, :], seen.factor)
-    updated = secant_update(settings.rule, base, step.s * step.stretch, step.y * back)
-    is_secant = _wants_secant(lane, seen, step) & jnp.isfinite(jnp.sum(updated))
+
+    def update() -> tuple[Array, Array]:
+        base = jnp.where(old.is_secant, old.factor * back[None, :], seen.factor)
+        updated = secant_update(settings.rule, base, step.s * step.stretch, step.y * back)
+        is_finite = jnp.isfinite(jnp.sum(updated))
+        return jnp.where(is_finite, updated, seen.factor), is_finite
+
+    wanted = _wants_secant(lane, seen, step)
+    factor, is_secant = lax.cond(wanted, update, lambda: (seen.factor, wanted))
     if settings.x_scale is None:
         metric = _METRIC_MEMORY * old.metric * back
     else:
         effects = seen.scale * settings.x_scale
         metric = jnp.max(effects) * reciprocal(effects)
     metric = jnp.clip(metric, 1, 1 / settings.eps)
-    return Model(jnp.where(is_secant, updated, seen.factor), is_secant, old.damping, metric)
+    return Model(factor, is_secant, old.damping, metric)
 
 
 def _wants_secant(lane: Lane, seen: Linearization, step: Step) -> Array:

@@ -31,6 +31,30 @@ def test_a_batch_of_regressions_in_float32(link, x64_off):
         np.testing.assert_allclose((found - expected) / np.outer(stderr, stderr), 0, atol=1e-4)
 
 
+@pytest.mark.slow
+def test_the_standard_errors_of_statsmodels_in_float32(x64_off, standard_promotion):
+    sm = pytest.importorskip("statsmodels.api")
+    votes, visits = sm.datasets.anes96.load_pandas().data, sm.datasets.randhie.load_pandas()
+    cases = [
+        (sm.Logit, jax.nn.softplus, votes.vote, votes[["TVnews", "selfLR", "age", "income"]]),
+        (sm.Poisson, jnp.exp, visits.endog, visits.exog),
+    ]
+    for kind, cumulant, y, features in cases:
+        y, features = y.to_numpy(), sm.add_constant(features).to_numpy()
+        expected = kind(y, features).fit(disp=0)
+
+        def loss(beta, y=y, features=features, cumulant=cumulant):
+            return jnp.sum(cumulant(features @ beta) - y * (features @ beta))
+
+        found = jaxvq.covariance(loss, expected.params)
+        np.testing.assert_allclose(np.sqrt(np.diagonal(found)), expected.bse, rtol=1e-3)
+    fit = jaxvq.curve_fit(
+        lambda x, beta: jnp.exp(x @ beta), features, y, {"beta": np.zeros(10)}, loss="poisson"
+    )
+    np.testing.assert_allclose((fit.x["beta"] - expected.params) / expected.bse, 0, atol=1e-2)
+    np.testing.assert_allclose(fit.stderr["beta"], expected.bse, rtol=1e-3)
+
+
 def test_flat_held_and_downward_directions(x64_off):
     def fun(x, sign):
         return (x[0] * x[1] - 2) ** 2 + sign * (x[2] - x[3]) ** 2 + (x[3] + 1) ** 2

@@ -70,11 +70,13 @@ def test_a_cube_with_gaps_of_every_kind():
     assert str(fit).startswith("6 fits in the shape (2, 3)")
 
 
-def test_named_parameters_that_are_fixed_or_on_a_bound():
+@pytest.mark.parametrize("engine", ["auto", "xla"])
+def test_named_parameters_that_are_fixed_or_on_a_bound(engine):
     y = np.stack([curves()] * 3)
     lower = {"floor": np.array([-np.inf, 0.7, 0.4]), "rate": 0}
     upper = {"floor": np.array([np.inf, np.inf, 0.4])}
-    fit = jaxvq.curve_fit(decay, T, y, dict(height=1, rate=1, floor=0), bounds=(lower, upper))
+    start = dict(height=1, rate=1, floor=0)
+    fit = jaxvq.curve_fit(decay, T, y, start, bounds=(lower, upper), engine=engine)
     assert fit.success.all() and fit.dof.tolist() == [37, 38, 38]
     assert fit.active_mask["floor"].tolist() == [0, -1, -1]
     assert "Bounds hold floor in 2 fits" in fit.message

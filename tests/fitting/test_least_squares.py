@@ -7,10 +7,12 @@ import pytest
 import scipy.optimize
 
 import jaxvq
+from jaxvq._fitting.factoring import Columns, factored
 from jaxvq._fitting.jacobian import Jacobian
 from jaxvq._fitting.losses import Points
 from jaxvq._fitting.step import secant_update
-from jaxvq._fitting.triangle import triangle
+from jaxvq._fitting.triangle import length, triangle
+from jaxvq._solver.box import Box
 from jaxvq._solver.layout import Layout
 from tests.support import RULES, random_problem
 
@@ -28,6 +30,26 @@ def test_the_triangle_is_that_of_qr_and_skips_a_dependent_column(n):
     rows = np.asarray(factor(columns))[:, :n]
     assert not rows[2].any()
     np.testing.assert_allclose(rows.T @ rows, columns[:n] @ columns[:n].T, atol=1e-12)
+
+
+def test_the_cheaper_factoring_is_taken_only_where_it_agrees():
+    rng = np.random.default_rng(0)
+    entries = rng.normal(size=(300, 5, 30)) + 10 ** rng.uniform(-1, 4, (300, 1, 1))
+    entries = (entries * 10 ** rng.uniform(-25, 25, (300, 5, 1))).astype(np.float32)
+    entries[:200] /= np.abs(entries[:200]).max(axis=2, keepdims=True)
+    x = np.zeros(4, np.float32)
+    box = Box(np.float32([-1, 0, 0, -1]), np.float32([1, 0, 1, 1]))
+
+    def both(entries):
+        columns = Columns(entries, x, length(entries[4]), box)
+        return [factored(columns, 2.0**-23, can_branch) for can_branch in (True, False)]
+
+    cheap, careful = jax.jit(jax.vmap(both))(entries)
+    assert 20 < np.any(cheap.factor != careful.factor, axis=(1, 2)).sum() < 200
+    np.testing.assert_allclose(cheap.scale, careful.scale, rtol=1e-5)
+    np.testing.assert_allclose(cheap.factor, careful.factor, rtol=1e-3, atol=1e-5)
+    np.testing.assert_allclose(cheap.offset, careful.offset, rtol=1e-3)
+    np.testing.assert_array_equal(cheap.held, careful.held)
 
 
 def test_the_secant_update_is_the_rule():
