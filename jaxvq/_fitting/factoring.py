@@ -97,5 +97,7 @@ def _by_cholesky(columns: Columns, eps: float) -> tuple[Factored, Array]:
 
     least = (float(jnp.finfo(zero).tiny) / eps**2) ** 0.5
     in_range = jnp.all((scale > least) | columns.fixed) & (columns.misfit > least)
-    is_accurate = in_range & (determinant > eps**0.4) & jnp.isfinite(offset + jnp.sum(scale))
+    is_accurate = (
+        in_range & (determinant > eps**0.4) & jnp.isfinite(jnp.sum(factor) + jnp.sum(scale))
+    )
     return Factored(scale, upper[:, n], held, factor[:, :n], offset), is_accurate

@@ -1,5 +1,6 @@
 """The parameters of `curve_fit`: from `p0`, `bounds` and `x_scale` to one leaf for each."""
 
+import contextlib
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
@@ -30,7 +31,10 @@ class Parameters:
             return cls(as_point(start, "p0"), True)
         if p0 is None:
             p0 = _default_start(len(_argument_names(model)), sides)
-        start = _columns(as_numbers("p0", p0))
+        count = None
+        with contextlib.suppress(ValueError):
+            count = len(_argument_names(model)) if isinstance(p0, list | tuple) else None
+        start = _entries("p0", p0, count) or _columns(as_numbers("p0", p0))
         return cls(as_point(start, "p0"), False)
 
     def call(self, model: Callable[..., Any], x: Any, values: dict[Any, Any]) -> Any:
@@ -57,6 +61,9 @@ class Parameters:
                 raise ValueError(f"`{name}` needs an entry for each of {sorted(absent)}.")
             values = {key: given.get(key) for key in self.start}
             return {k: as_numbers(name, missing if a is None else a) for k, a in values.items()}
+        entries = None if self.is_named else _entries(name, given, len(self.start))
+        if entries and len(entries) == len(self.start):
+            return entries
         array = as_numbers(name, given)
         if array.ndim == 0:
             return dict.fromkeys(self.start, array)
@@ -84,6 +91,16 @@ class Parameters:
 @jax.jit
 def _stack(columns: list[Any]) -> Any:
     return jnp.stack(columns, axis=-1)
+
+
+def _entries(name: str, given: Any, count: int | None) -> dict[int, Any] | None:
+    """A list like `[heights, 0, 1]` by its entries. A list of each problem's rows is not one."""
+    if not isinstance(given, list | tuple) or any(isinstance(a, list | tuple) for a in given):
+        return None
+    shapes = {np.shape(entry) for entry in given}
+    if len(shapes) > 1 or (len(given) == count and shapes != {(count,)}):
+        return {place: as_numbers(name, entry) for place, entry in enumerate(given)}
+    return None
 
 
 def _columns(array: Any) -> dict[int, Any]:

@@ -32,7 +32,7 @@ _CORRECTION_DAMPING = 100
 _FAST_FALL = 0.2
 
 # Gauss–Newton's error shrinks at each step by the share of the curvature that it misses.
-_MISSED_CURVATURE = 0.1
+_MISSED_CURVATURE = 0.03
 
 
 class Step(NamedTuple):

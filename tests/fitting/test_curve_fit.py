@@ -120,7 +120,8 @@ def test_a_robust_loss_in_float32(loss, x64_off):
 def test_poisson_errors_are_the_fisher_information_and_cover_the_truth(x64_off):
     truth = np.array([60, 1.3, 2.0])
     counts = np.random.default_rng(0).poisson(numpy_decay(T, *truth), (10000, T.size))
-    fit = jaxvq.curve_fit(decay, T, counts, [40, 1, 1], bounds=(0, np.inf), loss="poisson")
+    start, upper = [counts[:, 0], 1, 1], [np.inf, None, counts[:, 0]]
+    fit = jaxvq.curve_fit(decay, T, counts, start, bounds=(0, upper), loss="poisson")
     assert fit.success.all() and np.median(fit.nfev) <= 7
     covered = np.mean(np.abs(np.asarray(fit.x) - truth) < fit.stderr, axis=0)
     np.testing.assert_allclose(covered, 0.6827, atol=0.02)
