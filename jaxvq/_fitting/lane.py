@@ -60,6 +60,8 @@ class Progress(NamedTuple):
     """The least offset and gradient since then, in the units of the residuals."""
     idle: Array
     """Trips that promised less than rounding, since the last of those falls or records."""
+    is_unfelt: Array
+    """Whether a good part of the step that remains has left the cost the same to its last bit."""
     magnitude: Array
     """The least size, so far, of the numbers whose differences are the residuals."""
     has_mattered: Array
@@ -90,7 +92,9 @@ def start(x: Array) -> Lane:
         here=here,
         model=Model(here.factor, no, zero + _FIRST_DAMPING, jnp.ones_like(x)),
         trial=Trial(x, zero, no, zero),
-        progress=Progress(zero, records, count, zero + jnp.inf, here.held, count + x.size, zero),
+        progress=Progress(
+            zero, records, count, no, zero + jnp.inf, here.held, count + x.size, zero
+        ),
         refusals=count,
         nit=count,
         nfev=count,

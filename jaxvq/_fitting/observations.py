@@ -54,7 +54,7 @@ def unmasked(value: Any) -> Any:
         return type(value)(map(unmasked, value))
     if np.ma.isMaskedArray(value):
         return np.ma.filled(value.astype(np.result_type(value.dtype, 0.0)), np.nan)
-    array = as_array(value)
+    array = as_array(list(value) if isinstance(value, range) else value)
     if not is_data(array) and hasattr(value, "isna"):
         return as_array(value.to_numpy(na_value=np.nan, dtype=object))
     return array

@@ -111,10 +111,18 @@ def _readings(xdata: Any, may_stack: bool) -> Iterator[tuple[PyTree, bool]]:
         forms = [jax.tree.map(unmasked, xdata, is_leaf=is_list)]
     for form in forms:
         rows = form if isinstance(form, list | tuple) and all(map(is_data, form)) else ()
-        if may_stack and len({np.shape(row) for row in rows}) == 1:
-            form = as_numbers("xdata", form)
-        yield form, True
-        yield form, False
+        stacks = may_stack and len({np.shape(row) for row in rows}) == 1
+        # Integers become floats as in SciPy, unless the model indexes with them.
+        floats = as_numbers("xdata", form) if stacks else jax.tree.map(_as_floats, form)
+        for numbers in floats, form:
+            yield numbers, True
+            yield numbers, False
+
+
+def _as_floats(leaf: Any) -> Any:
+    return (
+        leaf.astype(float) if is_data(leaf) and np.ndim(leaf) and leaf.dtype.kind in "iu" else leaf
+    )
 
 
 def _output_shape(model: Callable[..., Any], parameters: Parameters, shapes: Shapes) -> Shape:

@@ -68,11 +68,12 @@ def trip(settings: Settings, lane: Lane, seen: Linearization) -> Lane:
     model = select(accepted, _next_model(settings, lane, seen, step), lane.model)
     model = model._replace(damping=damping)
     here = select(accepted, seen, lane.here)
+    unfelt = jnp.where((seen.misfit == lane.here.misfit) & ~step.is_faint, step.predicted, 0)
     after = Lane(
         here=here,
         model=model,
         trial=_next_trial(settings, lane.trial, here, model, seen, step, corrects),
-        progress=note_progress(lane, here, step.is_faint),
+        progress=note_progress(lane, here, step.is_faint, unfelt),
         refusals=lane.refusals + refused.astype(jnp.int32),
         nit=lane.nit + (accepted & ~first).astype(jnp.int32),
         nfev=lane.nfev + 1,

@@ -135,6 +135,20 @@ def test_poisson_errors_are_the_fisher_information_and_cover_the_truth(x64_off):
     np.testing.assert_allclose(fit.cost[0], scipy.special.kl_div(counts[0], mean).sum(), rtol=1e-5)
 
 
+def test_data_that_are_met_exactly(x64_off):
+    """An image whose grid is a tuple of integers. Some residuals vanish to the last bit."""
+    grid = tuple(np.indices((5, 6)))
+    truth = np.random.default_rng(0).integers(-3, 4, (300, 3)) / 2
+    truth[0] = 0
+
+    def plane(grid, a, b, c):
+        return a * grid[0] + b * grid[1] + c
+
+    fit = jaxvq.curve_fit(plane, grid, plane(grid, *truth.T[..., None, None]))
+    assert fit.success.all() and np.median(fit.nfev) <= 8 and (fit.cost == 0).any()
+    np.testing.assert_allclose(fit.x, truth, atol=1e-5)
+
+
 def test_any_units_in_float32(x64_off):
     rng = np.random.default_rng(0)
     size, span = 10 ** rng.uniform(-15, 15, (2, 1000, 1))

@@ -104,6 +104,18 @@ def test_a_failure_names_its_cause(x64_off):
         assert words in jax.tree.map(lambda a, k=k: np.asarray(a)[k], fit).message
 
 
+def test_rounding_that_the_residuals_hide(x64_off):
+    slopes = np.random.default_rng(0).uniform(-0.1, 0.1, 200)
+    fit = jaxvq.least_squares(
+        lambda x, y: jnp.exp(7 + x * T) - y,
+        0.0,
+        (np.exp(7 + 1e-3 * slopes[:, None] * T),),
+        in_axes=(None, 0),
+    )
+    assert fit.success.all()
+    np.testing.assert_allclose(fit.x, 1e-3 * slopes, atol=2e-7)
+
+
 def test_the_condition_number_is_not_squared(x64_off):
     """A parabola in raw years. The normal equations have no digit left in float32."""
     years = np.arange(1950.0, 2021)
