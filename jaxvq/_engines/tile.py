@@ -12,6 +12,7 @@ from jaxvq._common.arrays import PyTree, select, when
 from jaxvq._engines import tuning
 from jaxvq._engines.batch import Batch
 from jaxvq._engines.program import Program
+from jaxvq._engines.side_by_side import side_by_side
 from jaxvq._engines.tuning import Tiling
 
 
@@ -112,13 +113,12 @@ class Tile:
 
     def _each(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function(problem, ...)` in every lane. A lone lane is unmapped, so it can branch."""
-        width, axis, _ = self.tiling
 
         def mapped(problems: PyTree, *rest: Any) -> Any:
-            axes = (self.problem_axes, *[axis] * len(rest))
-            return jax.vmap(function, axes, axis, axis_size=width)(problems, *rest)
+            flags = self.batch.map(lambda _, axes: bool(axes)), jax.tree.map(lambda _: True, rest)
+            return side_by_side(function, self.tiling, flags, problems, *rest)
 
-        return function if width == 1 else mapped
+        return function if self.tiling.width == 1 else mapped
 
     def _results(self, problems: PyTree, states: PyTree) -> PyTree:
         """Every lane's result so far, with the lane axis first."""

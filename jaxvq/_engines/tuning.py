@@ -9,6 +9,9 @@ import jax
 # read neighbouring addresses. Above it they go first, as matrix products want.
 TINY_N = 12
 
+# A value that several kernels of a CPU's tile read is stored once it takes so many operations.
+LONGEST_COPIED = 8
+
 # A tile takes new problems once this share of its lanes has ended.
 REFILL_SHARE = 0.25
 
