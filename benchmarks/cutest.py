@@ -1,13 +1,14 @@
-"""The CUTEst problems of `sif2jax` with n ≤ 200, judged by a gradient test outside the solver."""
+"""The CUTEst problems of `sif2jax` with n ≤ 200, judged from outside the solver."""
 
 import argparse
+import collections
 import functools
 import itertools
 import warnings
+import zlib
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
@@ -15,9 +16,12 @@ from jax.flatten_util import ravel_pytree
 import jaxvq
 from benchmarks.measure import add_output_flag, note, publish, table
 from benchmarks.peers import PEERS
-from benchmarks.stationarity import newton_excess
+from benchmarks.stationarity import Inspector
 
 GTOL, MAX_N, MAX_STEPS = 1e-5, 200, 20_000
+
+# Random units go up to these powers of ten, for each variable and for the value.
+POWERS = {"float64": (15, 30), "float32": (6, 6)}
 
 
 class Problem(NamedTuple):
@@ -43,16 +47,6 @@ def load(bounded):
             yield Problem(name, fun, np.asarray(x0, float), bounds)
 
 
-def descent(problem, both, x):
-    """The part of the negative gradient that the bounds let x follow."""
-    x = np.asarray(x, float)
-    pull = -np.asarray(both(x)[1])
-    if problem.bounds is None:
-        return pull
-    lower, upper = problem.bounds
-    return np.where(((x <= lower) & (pull < 0)) | ((x >= upper) & (pull > 0)), 0, pull)
-
-
 def solve_with_scipy(method, problem, both):
     options = {"gtol": GTOL, "maxiter": MAX_STEPS}
     if method == "L-BFGS-B":
@@ -66,12 +60,8 @@ def solve_with_scipy(method, problem, both):
 
 
 def attempt(problem, solvers):
-    """Each solver's evaluations, inf where it fails the test, and our false successes."""
-    both = jax.jit(jax.value_and_grad(problem.fun))
-
-    def largest(x):
-        return np.abs(descent(problem, both, x)).max()
-
+    """Each solver's evaluations, or inf where it fails the gradient test, and how ours ended."""
+    inspector = Inspector(problem.fun, problem.bounds)
     options = dict(bounds=problem.bounds, gtol=GTOL, maxiter=MAX_STEPS)
     result = jaxvq.minimize(problem.fun, problem.x0, **options)
     costs = {}
@@ -79,41 +69,65 @@ def attempt(problem, solvers):
         if name == "jaxvq":
             x, cost = result.x, result.nfev
         elif name.startswith("SciPy"):
-            x, cost = solve_with_scipy(name.split()[1], problem, both)
+            x, cost = solve_with_scipy(name.split()[1], problem, inspector.both)
         else:
             solve = jax.jit(functools.partial(PEERS[name], problem.fun))
             x, cost, _ = solve(problem.x0, GTOL, MAX_STEPS)
-        costs[name] = float(cost) if largest(x) <= GTOL else np.inf
+        costs[name] = float(cost) if np.abs(inspector.descent(x)).max() <= GTOL else np.inf
 
-    status, false = jaxvq.Status(int(result.status)), False
-    if status == jaxvq.Status.CONVERGED:
-        false = costs["jaxvq"] == np.inf
-    elif status == jaxvq.Status.PRECISION_LIMIT:
-        free = None if problem.bounds is None else descent(problem, both, result.x) != 0
-        false = newton_excess(problem.fun, result.x, free) > 1
-    note(problem.name, problem.x0.size, status.name, "FALSE" * bool(false), costs)
-    return dict(name=problem.name, n=problem.x0.size, status=status, false=false, **costs)
+    status = jaxvq.Status(int(result.status)).name
+    false = status == "CONVERGED" and costs["jaxvq"] == np.inf
+    if status == "PRECISION_LIMIT":
+        false = inspector.newton_excess(result.x, problem.x0, "float64") > 1
+    yield dict(name=problem.name, n=problem.x0.size, status=status, false=false, **costs)
 
 
-def in_float32(problem):
-    """The same problem with x, the value and the gradient rounded to float32."""
-    bounds = problem.bounds
+def with_defaults(problem):
+    """In both dtypes, in the problem's own units and in random ones.
 
-    def fun(x):
-        return problem.fun(x.astype(float)).astype(jnp.float32)
+    In float32, x, the value and the gradient are rounded, and the arithmetic between is not.
+    """
+    inspector = Inspector(problem.fun, problem.bounds)
+    draws = np.random.default_rng(zlib.crc32(problem.name.encode())).uniform(-1, 1, MAX_N + 1)
 
-    x0 = problem.x0.astype(np.float32)
-    result = jaxvq.minimize(fun, x0, bounds=bounds, gtol=GTOL, maxiter=MAX_STEPS)
-    status = jaxvq.Status(int(result.status))
-    limited = status == jaxvq.Status.PRECISION_LIMIT
-    doubtful = limited and newton_excess(problem.fun, result.x) > 1
-    solved = {}
-    both = jax.jit(jax.value_and_grad(fun))
-    for name in "optimistix BFGS", "optax.lbfgs":
-        x = jax.jit(functools.partial(PEERS[name], fun))(x0, GTOL, MAX_STEPS)[0]
-        solved[name] = np.abs(both(x)[1]).max() <= GTOL
-    note(problem.name, status.name, "DOUBTFUL" * bool(doubtful), solved)
-    return dict(name=problem.name, status=status, false=doubtful, **solved)
+    def fun(x, unit, worth):
+        return (worth * problem.fun(x.astype(float) / unit)).astype(x.dtype)
+
+    for dtype, units in itertools.product(POWERS, ["own", "random"]):
+        of_x, of_value = POWERS[dtype] if units == "random" else (0, 0)
+        unit, worth = 10 ** (of_x * draws[: problem.x0.size]), 10 ** (of_value * draws[-1])
+        bounds = problem.bounds and tuple((side * unit).astype(dtype) for side in problem.bounds)
+        solve = functools.partial(
+            jaxvq.minimize, fun, (problem.x0 * unit).astype(dtype), (unit, worth), bounds=bounds
+        )
+        try:
+            result, native = solve(engine="native"), True
+        except ValueError:
+            result, native = solve(engine="xla"), False
+        x = np.asarray(result.x, float) / unit
+        small = np.abs(inspector.descent(x)).max() <= GTOL
+        excess = inspector.newton_excess(x, problem.x0, dtype) if result.success else None
+        row = dict(name=problem.name, n=x.size, dtype=dtype, units=units, native=native)
+        row |= dict(status=jaxvq.Status(int(result.status)).name, nfev=int(result.nfev))
+        yield row | dict(small=small, excess=excess, false=bool(result.success and excess > 1))
+
+
+def by_dtype_and_units(rows):
+    for dtype, units in itertools.product(POWERS, ["own", "random"]):
+        part = [row for row in rows if (row["dtype"], row["units"]) == (dtype, units)]
+        yield {
+            "dtype": dtype,
+            "units": units,
+            f"successes, of {len(part)}": sum(row["excess"] is not None for row in part),
+            "gradient within 1e-5": sum(row["small"] for row in part),
+            "median evaluations": int(np.median([row["nfev"] for row in part])),
+            "run natively": sum(row["native"] for row in part),
+            "successes that the check rejects": rejected(part),
+        }
+
+
+def rejected(rows):
+    return ", ".join(row["name"] for row in rows if row["false"]) or "none"
 
 
 def comparison(label, rows, solvers):
@@ -132,10 +146,9 @@ def comparison(label, rows, solvers):
 
 
 def statuses(rows):
-    counts = [(s.name, sum(row["status"] == s for row in rows)) for s in jaxvq.Status]
-    found = ", ".join(f"{count} `{name}`" for name, count in counts if count)
-    false = ", ".join(row["name"] for row in rows if row["false"]) or "none"
-    return f"Our statuses: {found}. Successes that the outside check rejects: {false}."
+    counts = collections.Counter(row["status"] for row in rows).most_common()
+    found = ", ".join(f"{count} `{name}`" for name, count in counts)
+    return f"Our statuses: {found}. Successes that the outside check rejects: {rejected(rows)}."
 
 
 def draw_profile(figure, rows, solvers):
@@ -152,7 +165,8 @@ def draw_profile(figure, rows, solvers):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("set", choices=["unconstrained", "bounded", "float32"])
+    parser.add_argument("set", choices=["unconstrained", "bounded"])
+    parser.add_argument("--defaults", action="store_true", help="jaxvq alone, with no options")
     parser.add_argument("--first", type=int, metavar="K", help="only the first K problems")
     add_output_flag(parser)
     flags = parser.parse_args()
@@ -162,12 +176,13 @@ def main():
         solvers = ["jaxvq", "SciPy BFGS", "SciPy L-BFGS-B", "optimistix BFGS", "optax.lbfgs"]
     rows = []
     for problem in itertools.islice(load(flags.set == "bounded"), flags.first):
-        rows.append(in_float32(problem) if flags.set == "float32" else attempt(problem, solvers))
+        for row in with_defaults(problem) if flags.defaults else attempt(problem, solvers):
+            note(*row.values())
+            rows.append(row)
         jax.clear_caches()
-    if flags.set == "float32":
-        peers = [f"{name} {sum(r[name] for r in rows)}" for name in PEERS if name in rows[0]]
-        counts = f"Peers that pass the gradient test, of {len(rows)}: {', '.join(peers)}."
-        return publish(flags.out, "cutest-float32", statuses(rows), counts)
+    if flags.defaults:
+        lines = table(list(by_dtype_and_units(rows)))
+        return publish(flags.out, f"cutest-{flags.set}-defaults", lines, rows=rows)
     parts = {"all": rows}
     if flags.set == "unconstrained":
         parts |= {"tuning half": rows[::2], "other half": rows[1::2]}
@@ -177,6 +192,7 @@ def main():
         table([comparison(*part, solvers) for part in parts.items()]),
         statuses(rows),
         draw=lambda figure: draw_profile(figure, rows, solvers),
+        rows=rows,
     )
 
 

@@ -13,9 +13,21 @@ import scipy.optimize
 from jax.numpy import arctan, cos, exp, pi, sin
 
 import jaxvq
-from benchmarks.stationarity import newton_excess
+from benchmarks.measure import add_output_flag, note, publish, table
+from benchmarks.stationarity import Inspector
+from jaxvq._common.arrays import x64
 
-REQUIRED_FITS, REQUIRED_DIGITS = 52, 6
+# The digits that count as right, and how many of the 54 fits CI wants to have them in float64.
+DIGITS, REQUIRED_FITS = {"float64": 6, "float32": 3}, 52
+
+# Each way of solving: the dtype, and our options or else those of SciPy's BFGS.
+WAYS = {
+    "jaxvq": ("float64", {}),
+    "jaxvq, `gtol=0`": ("float64", {"gtol": 0}),
+    "jaxvq, float32": ("float32", {}),
+    "SciPy's BFGS": ("float64", {}),
+    "SciPy's BFGS, `gtol=0`": ("float64", {"gtol": 0, "maxiter": 100_000}),
+}
 
 
 def rational(degree):
@@ -73,40 +85,66 @@ class DataSet(NamedTuple):
 
 def read(path):
     text = path.read_text()
-    table = np.array([row.split() for row in re.findall(r"(?m)^\s*b\d+ *=(.*)$", text)], float)
+    lines = re.findall(r"(?m)^\s*b\d+ *=(.*)$", text)
+    numbers = np.array([line.split() for line in lines], float)
     y, *x = np.loadtxt(text.rsplit("Data:", 1)[1].splitlines()[1:], unpack=True)
     y = np.log(y) if path.stem == "Nelson" else y
     model = next(model for names, model in MODELS.items() if re.fullmatch(names, path.stem))
-    return DataSet(path.stem, lambda b: jnp.sum((y - model(b, *x)) ** 2), table.T[:2], table.T[2])
+
+    def fun(b):
+        observed, *variables = (column.astype(b.dtype) for column in (y, *x))
+        return jnp.sum((observed - model(b, *variables)) ** 2)
+
+    return DataSet(path.stem, fun, numbers.T[:2], numbers.T[2])
+
+
+def attempts(data, ways):
+    inspector = Inspector(data.fun)
+    for way in ways:
+        dtype, options = WAYS[way]
+        for number, start in enumerate(data.starts, 1):
+            if way.startswith("SciPy"):
+                with np.errstate(all="ignore"):
+                    found = scipy.optimize.minimize(
+                        inspector.both, start, jac=True, options=options
+                    )
+            else:
+                with x64(dtype == "float64"):
+                    found = jaxvq.minimize(data.fun, start.astype(dtype), **options)
+            row = {"data set": data.name, "start": number, "way": way, "nfev": int(found.nfev)}
+            row |= {"success": bool(found.success), "digits": round(data.digits(found.x), 1)}
+            row["false"] = row["success"] and inspector.newton_excess(found.x, start, dtype) > 1
+            note(*row.values())
+            yield row
+
+
+def summary(way, rows):
+    rows, digits = [row for row in rows if row["way"] == way], DIGITS[WAYS[way][0]]
+    return {
+        "solver": way,
+        "digits asked": digits,
+        "right": sum(row["digits"] >= digits for row in rows),
+        "successes": sum(row["success"] for row in rows),
+        "false successes": sum(row["false"] for row in rows),
+        "median evaluations": int(np.median([row["nfev"] for row in rows])),
+    }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="where NIST's .dat files are")
-    folder = parser.parse_args().folder
+    parser.add_argument("--quick", action="store_true", help="only jaxvq with default options")
+    add_output_flag(parser)
+    flags = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    if not (paths := sorted(folder.glob("*.dat"))):
-        parser.error(f"no .dat file in {folder}")
-    ours = theirs = false = 0
-    print(f"{'data set':<10} start digits  nfev status              Newton  SciPy's digits")
-    for data in map(read, paths):
-        both = jax.jit(jax.value_and_grad(data.fun))
-        for number, start in enumerate(data.starts, 1):
-            result = jaxvq.minimize(data.fun, start, gtol=0)
-            options = {"gtol": 0, "maxiter": 100_000}
-            with np.errstate(all="ignore"):
-                peer = scipy.optimize.minimize(both, start, jac=True, options=options)
-            status, excess = jaxvq.Status(int(result.status)), newton_excess(data.fun, result.x)
-            ours += data.digits(result.x) >= REQUIRED_DIGITS
-            theirs += data.digits(peer.x) >= REQUIRED_DIGITS
-            false += status == jaxvq.Status.PRECISION_LIMIT and excess > 1
-            print(
-                f"{data.name:<10} {number:5} {data.digits(result.x):6.1f} {result.nfev:5} "
-                f"{status.name:<18} {excess:7.0e} {data.digits(peer.x):5.1f}"
-            )
-    print(f"To {REQUIRED_DIGITS} digits, of {2 * len(paths)}: jaxvq {ours}, SciPy's BFGS {theirs}.")
-    print(f"False successes: {false}.")
-    sys.exit(int(ours < REQUIRED_FITS or false > 0))
+    if not (paths := sorted(flags.folder.glob("*.dat"))):
+        parser.error(f"no .dat file in {flags.folder}")
+    ways = ["jaxvq", "jaxvq, float32"] if flags.quick else WAYS
+    rows = [row for path in paths for row in attempts(read(path), ways)]
+    lines = [summary(way, rows) for way in ways]
+    publish(flags.out, "nist", table(lines), rows=rows)
+    false = any(line["false successes"] for line in lines if line["solver"].startswith("jaxvq"))
+    sys.exit(int(lines[0]["right"] < REQUIRED_FITS or false))
 
 
 if __name__ == "__main__":

@@ -7,11 +7,13 @@ from jaxvq._cli import main
 from tests.support import python
 
 
-def test_the_main_job_finds_the_known_minimum():
+@pytest.mark.parametrize("engine", ["auto", pytest.param("xla", marks=pytest.mark.slow)])
+def test_the_main_job_finds_the_known_minimum(engine, monkeypatch):
+    monkeypatch.setenv("JAXVQ_ENGINE", engine)
     run = python("-m", "jaxvq")
     assert run.returncode == 0, run.stderr
     for words in (
-        "device: ",
+        f"engine: {engine.replace('auto', 'native')}, device: ",
         "compile time",
         "solves a second",
         "CONVERGED",

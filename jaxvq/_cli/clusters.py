@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxvq._cli.flags import natural, positive
+from jaxvq._engines.choose import default_engine
 from jaxvq._front.minimize import minimize_batch
+from jaxvq._solver.result import Result
 
 ATOMS, KNOWN_MINIMUM = 13, -44.326801
 
@@ -34,16 +36,25 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(flags: argparse.Namespace) -> None:
     starts = jnp.asarray(random_clusters(flags.seed, flags.clusters))
-    seconds = []
-    for _ in range(2):
-        began = time.perf_counter()
-        result = jax.block_until_ready(minimize_batch(energy, starts))
-        seconds.append(time.perf_counter() - began)
+    engine = default_engine()
+    try:
+        first, _ = _relax(starts, engine := "native" if engine == "auto" else engine)
+    except ValueError:
+        if default_engine() != "auto":
+            raise
+        first, _ = _relax(starts, engine := "xla")
+    seconds, result = _relax(starts, engine)
     lowest = float(np.nanmin(result.fun))
     found = int(np.sum(np.asarray(result.fun) < KNOWN_MINIMUM + 1e-3))
     print(f"Relaxing {flags.clusters} Lennard-Jones clusters of {ATOMS} atoms in {starts.dtype}")
-    print(f"device: {jax.devices()[0].device_kind}")
-    print(f"compile time: {max(seconds[0] - seconds[1], 0):.1f} s")
-    print(f"solves a second: {flags.clusters / seconds[1]:.0f}")
+    print(f"compile time: {max(first - seconds, 0):.1f} s")
+    where = f"engine: {engine}, device: {jax.devices()[0].device_kind}"
+    print(f"solves a second: {flags.clusters / seconds:.0f} ({where})")
     print(result)
     print(f"lowest energy: {lowest:.6f} (known minimum {KNOWN_MINIMUM}, reached by {found})")
+
+
+def _relax(starts: Array, engine: str) -> tuple[float, Result]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(minimize_batch(energy, starts, engine=engine))
+    return time.perf_counter() - began, result

@@ -21,7 +21,7 @@ _LOG = logging.getLogger("jaxvq")
 
 def run(program: Program, batch: Batch, engine: str = "auto", progress: bool = False) -> PyTree:
     """The result of each problem, with the batch's dimensions in front."""
-    engine = _default_engine() if engine == "auto" else engine
+    engine = default_engine() if engine == "auto" else engine
     if engine == "xla" or batch.count == 0:
         return xla.run(program, batch, progress)
     otherwise = functools.partial(_without_kernel, program, engine)
@@ -45,7 +45,7 @@ def unavailable() -> str | None:
     return obstacle()
 
 
-def _default_engine() -> str:
+def default_engine() -> str:
     engine = os.environ.get("JAXVQ_ENGINE") or "auto"
     if engine not in ENGINES:
         raise ValueError(f"JAXVQ_ENGINE must be one of {ENGINES}, but is {engine!r}.")
