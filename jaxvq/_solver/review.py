@@ -31,6 +31,9 @@ _SAFE = 0.25
 # A fall by this share of the value shows that a point which looked stationary was not.
 _MISLEADING_FALL = 0.01
 
+# The relative error of x, from rounding alone, at which a valley counts as narrow.
+_BLUR = 1e-4
+
 
 class Findings(NamedTuple):
     """What a finished survey says about x."""
@@ -49,6 +52,8 @@ class Findings(NamedTuple):
     """R with H = RᵀR in the new units, held to the conditioning that the dtype can carry."""
     singular: Array
     """Whether some direction is flatter than that."""
+    swamped: Array
+    """Whether there is a valley so narrow that the rounding of its walls may hide a lower value."""
     safe_step: Array
 
 
@@ -171,6 +176,9 @@ def _find(lane: Lane, site: Site) -> Findings:
     tolerance = settling.tolerance(site.eps, lane.x.size)
     sizes = settling.sizes(lane.x, lane.settling.peak, fall, rounding / site.eps**2, tolerance)
     distance = max_norm(step / sizes)
+    swamped = jnp.bool_(False)
+    if record.basis is not None:
+        swamped = _is_swamped(record.basis.signs, site, softness, dead, rounding, distance)
     return Findings(
         pull,
         stiffness,
@@ -180,8 +188,26 @@ def _find(lane: Lane, site: Site) -> Findings:
         rounding,
         factor,
         singular,
+        swamped,
         _SAFE / max_norm(step / site.size),
     )
+
+
+def _is_swamped(
+    signs: Array, site: Site, softness: Array, dead: Array, rounding: Array, distance: Array
+) -> Array:
+    """Whether a narrow valley leaves x in doubt, while rounding leaves the value in doubt too.
+
+    A floor that no probe could measure is taken for a symmetry, unless there is also one that
+    could. Nearly dependent variables make such a series of ever flatter floors.
+    """
+    blur = jnp.max(jnp.where(signs > 0, softness, 0)) * (0.3 * site.eps**0.5)
+    narrow = max(_BLUR, 0.3 * site.eps**0.5)
+    unmeasured = jnp.any((signs <= 0) & ~site.held & ~dead)
+    loose = (blur > narrow) & (4 * blur + distance > 20 * narrow)
+    vague = jnp.where(unmeasured, blur > narrow / 5, loose)
+    share = jnp.where(unmeasured, site.eps / 1000, 100 * site.eps)
+    return vague & (rounding > share * jnp.abs(site.value))
 
 
 def _verdict(
@@ -204,7 +230,7 @@ def _verdict(
         # Up the wall of a curved valley, its floor looks more curved than it is.
         sure |= jnp.sum((found.pull / found.stiffness) ** 2) <= hidden
         doubt = misled & found.singular
-    trusted = stationary & (nothing_left | ~doubt)
+    trusted = stationary & (nothing_left | ~doubt) & ~found.swamped
     close = found.distance <= settling.tolerance(eps, lane.x.size)
     settled = trusted & close & (sure | nothing_left)
     spent = (
