@@ -14,6 +14,7 @@ nav:
   - paper.md
   - benchmarks.md
   - api.md
+  - algorithm.md
   - architecture.md
 plugins:
   - search

@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxvq
 from benchmarks.gpu_compiler import GPUS, compile_for, read_loops
+from benchmarks.measure import add_output_flag, note, publish, table
 from benchmarks.peers import PEERS
 from benchmarks.workloads import rosenbrock
 from jaxvq._engines import tuning
@@ -58,21 +59,33 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--gpu", choices=GPUS, default="A100")
     parser.add_argument("--sizes", type=int, nargs="+", default=[2, 10, 32], help="values of n")
+    add_output_flag(parser)
     flags = parser.parse_args()
     solvers = {"jaxvq": (ours, our_evaluation)} | {
         name: (functools.partial(peer, name), peer_evaluation)
         for name in ("optimistix BFGS", "optax.lbfgs")
     }
-    print("| n | solver | launches | bytes a problem | waits | memory (MB) |")
-    print("|---|---|---|---|---|---|")
+    rows = []
     for n in flags.sizes:
         for name, (solve, count) in solvers.items():
             compiled = compile_for(flags.gpu, solve, np.zeros((PROBLEMS, n), np.float32))
             launches, size, waits = count(read_loops(compiled))
-            memory = compiled.memory_analysis().temp_size_in_bytes / 1e6
-            figures = f"{launches:.0f} | {size / PROBLEMS:,.0f} | {waits:.2g} | {memory:,.0f}"
-            print(f"| {n} | {name} | {figures} |", flush=True)
-    print("\nBytes in a lane's state:", {n: state_bytes(n) for n in flags.sizes})
+            rows.append(
+                {
+                    "n": n,
+                    "solver": name,
+                    "launches": round(launches),
+                    "bytes a problem": float(size / PROBLEMS),
+                    "over the lane's state": size / PROBLEMS / state_bytes(n)
+                    if solve is ours
+                    else None,
+                    "waits for the host": round(float(waits), 2),
+                    "memory (MB)": compiled.memory_analysis().temp_size_in_bytes / 1e6,
+                }
+            )
+            note(*rows[-1].values())
+    where = f"Compiled for the {flags.gpu} by jax {jax.__version__}, and not run."
+    publish(flags.out, "gpu-counts", table(rows), where=where)
 
 
 if __name__ == "__main__":

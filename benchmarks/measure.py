@@ -72,12 +72,12 @@ def add_output_flag(parser):
     )
 
 
-def publish(folder, name, *parts, draw=None, rows=None):
+def publish(folder, name, *parts, draw=None, rows=None, where=None):
     """Print a report. With a folder, save it, the plot of `draw(figure)`, and `rows` as CSV.
 
     If a page there has the markers `<!-- name -->` and `<!-- end -->`, the report goes between.
     """
-    report = "\n\n".join([*parts, f"Measured on {machine()}."])
+    report = "\n\n".join([*parts, where or f"Measured on {machine()}."])
     print(report)
     if folder is None:
         return

@@ -1,6 +1,7 @@
 """Problems and helpers that several test files use."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -78,6 +79,11 @@ def python(*arguments, **options):
     """Run this interpreter in a new process."""
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=900, cwd=ROOT, **options)
+
+
+def examples(page):
+    """The Python blocks of a Markdown file, as one program."""
+    return "\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", page.read_text("utf-8")))
 
 
 class Compilations:

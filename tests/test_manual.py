@@ -1,16 +1,11 @@
 """Every example runs: in docstrings, the README, the manual and the notebooks."""
 
 import doctest
-import re
 
 import pytest
 
 import jaxvq
-from tests.support import ROOT, python
-
-
-def examples(page):
-    return "\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", page.read_text("utf-8")))
+from tests.support import ROOT, examples, python
 
 
 def test_the_readme_example():
