@@ -16,7 +16,7 @@ from jaxvq._solver.solver import Solver
 from jaxvq._solver.upgrade import upgrade_state
 from jaxvq._storages import LimitedMemory
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SSBFGS",

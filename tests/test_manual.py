@@ -11,7 +11,7 @@ from tests.support import ROOT, examples, python
 def test_the_readme_example():
     run = python("-c", examples(ROOT / "README.md"))
     assert run.returncode == 0, run.stderr
-    assert "1000 problems" in run.stdout
+    assert "1000 CONVERGED" in run.stdout
 
 
 @pytest.mark.slow

@@ -35,6 +35,7 @@ def test_the_solver_applies_the_rule_itself(name):
 
 
 @pytest.mark.parametrize("name", ["vbfgs", "bounded", "ssbfgs"])
+@pytest.mark.slow
 def test_limited_memory_is_the_dense_update_until_it_is_full(name):
     limited = run(RULES[name], jaxvq.LimitedMemory(6), hess_inv0=None)
     assert limited.hess_inv is None
@@ -59,6 +60,7 @@ def test_every_storage_solves_a_batch(storage):
 
 
 @pytest.mark.parametrize("method", ["vbfgs", "ssbroyden"])
+@pytest.mark.slow
 def test_delayed_updates_equal_eager_ones_across_flushes(method):
     x0 = starts(1, LARGE_N + 3)[0]
     options = dict(method=method, maxiter=35, history=35)

@@ -112,7 +112,7 @@ class _Lanes:
             return bind(
                 *(self.spread(a, range(r), shape) for a, r in zip(values, ranks, strict=True))
             )
-        if not equation.primitive.multiple_results:
+        if not equation.primitive.multiple_results and hasattr(lax, f"{name}_p"):
             return jax.vmap(bind, tuple(axes), self.axis)(*values)
         return self.keeping_shared(bind, tuple(axes), values)
 
@@ -127,7 +127,7 @@ class _Lanes:
         return lax.cond(jnp.any(taken), both, list, results) if self.on_cpu else both(results)
 
     def keeping_shared(self, bind: Any, axes: tuple[Any, ...], values: list[Any]) -> list[Any]:
-        """A result that no lane affects stays shared: diffrax insists on that for its counters."""
+        """A result that no lane affects stays shared: diffrax's counters and checks need that."""
         varies: list[bool] = []
 
         @custom_vmap

@@ -39,8 +39,9 @@ def note_progress(lane: Lane, here: Linearization, is_faint: Array, unfelt: Arra
     magnitude = here.misfit * here.rounding / jnp.finfo(here.x.dtype).eps
     redundant = jnp.sum(~(here.independent | here.held) & (here.scale > 0), dtype=jnp.int32)
     promised = here.misfit * jnp.sqrt(jnp.maximum(1 - here.offset**2, 0))
-    # The more points there are, the smaller is a step that moves none of them.
-    is_unfelt = unfelt > here.offset**2 * _standard_error(here) / 50
+    # The more points there are, the smaller is a step that moves none of them. By chance, one
+    # may also be very near its next rounding.
+    is_unfelt = unfelt > here.offset**2 * _standard_error(here) / 1000
     return Progress(
         misfit=jnp.where(fell, here.misfit, old.misfit),
         records=jnp.where(records, sizes, old.records),

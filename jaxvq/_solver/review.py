@@ -112,7 +112,7 @@ def _count_strike(lane: Lane) -> Record:
 
 
 def _conclude(machine: Machine, lane: Lane, site: Site, level: Array) -> Lane:
-    found = _find(lane, site)
+    found = _find(lane, site, level)
     stationary = ~jnp.any(found.unsettled)
     terms = jnp.maximum(found.rounding / site.eps**2 * level, jnp.abs(lane.first_fun))
     noise = jnp.minimum(4 * lane.survey.miss * level, 16 * site.eps * terms)
@@ -126,7 +126,7 @@ def _conclude(machine: Machine, lane: Lane, site: Site, level: Array) -> Lane:
 
     shadows = settling.first_shadows(lane.x)
     if shadows is not None:
-        shadows = jnp.where(found.singular | site.held[None, :], shadows, 0)
+        shadows = jnp.where(found.singular | found.swamped | site.held[None, :], shadows, 0)
     state = settling.first_settling(lane.settling.peak)._replace(
         shadows=shadows, terms=lane.settling.terms, settled=settled
     )
@@ -143,7 +143,7 @@ def _conclude(machine: Machine, lane: Lane, site: Site, level: Array) -> Lane:
     return select((phase == ANCHORING) & (record.strikes == _RESTART_STRIKE), fresh, lane)
 
 
-def _find(lane: Lane, site: Site) -> Findings:
+def _find(lane: Lane, site: Site, level: Array) -> Findings:
     record = lane.survey
     gradient = jnp.where(site.held, 0, site.gradient)
     pull, rounding = jnp.abs(gradient), record.rounding(site)
@@ -178,7 +178,10 @@ def _find(lane: Lane, site: Site) -> Findings:
     distance = max_norm(step / sizes)
     swamped = jnp.bool_(False)
     if record.basis is not None:
-        swamped = _is_swamped(record.basis.signs, site, softness, dead, rounding, distance)
+        unmeasured = jnp.any((record.basis.signs <= 0) & ~site.held & ~dead)
+        swamped = _is_swamped(record.basis.signs, site, softness, unmeasured, rounding, distance)
+        unsure = unmeasured | record.bent | _is_up_a_wall(record.basis.steps, site, pull)
+        swamped |= unsure & _came_along_a_valley(lane, site, level, rounding)
     return Findings(
         pull,
         stiffness,
@@ -194,7 +197,7 @@ def _find(lane: Lane, site: Site) -> Findings:
 
 
 def _is_swamped(
-    signs: Array, site: Site, softness: Array, dead: Array, rounding: Array, distance: Array
+    signs: Array, site: Site, softness: Array, unmeasured: Array, rounding: Array, distance: Array
 ) -> Array:
     """Whether a narrow valley leaves x in doubt, while rounding leaves the value in doubt too.
 
@@ -203,11 +206,26 @@ def _is_swamped(
     """
     blur = jnp.max(jnp.where(signs > 0, softness, 0)) * (0.3 * site.eps**0.5)
     narrow = max(_BLUR, 0.3 * site.eps**0.5)
-    unmeasured = jnp.any((signs <= 0) & ~site.held & ~dead)
     loose = (blur > narrow) & (4 * blur + distance > 20 * narrow)
     vague = jnp.where(unmeasured, blur > narrow / 5, loose)
     share = jnp.where(unmeasured, site.eps / 1000, 100 * site.eps)
     return vague & (rounding > share * jnp.abs(site.value))
+
+
+def _is_up_a_wall(steps: Array, site: Site, pull: Array) -> Array:
+    """From there a bent floor seems curved by about Σ|gᵢxᵢ|, which may be all that was measured."""
+    return 4 * dot(pull, jnp.abs(site.x)) * jnp.max((steps / site.size[None, :]) ** 2) > 1
+
+
+def _came_along_a_valley(lane: Lane, site: Site, level: Array, rounding: Array) -> Array:
+    """Whether the variables have grown far, and nearly cancel. No symmetry leads a descent so."""
+    terms = rounding / site.eps**2
+    travel = jnp.sum(((lane.x - lane.origin.x) * lane.survey.stiffness()) ** 2)
+    fall = jnp.maximum(lane.first_fun / level - site.value, jnp.abs(site.value))
+    far = (travel > terms / 4) & (travel * site.eps**0.5 > fall)
+    # Terms that cancel make any value look like their rounding.
+    is_zero = jnp.abs(site.value) <= site.eps**0.5 * fall
+    return far & ~(is_zero & settling.is_rounding(site.value, terms, site.eps))
 
 
 def _verdict(

@@ -61,6 +61,8 @@ class Survey(NamedTuple):
     """How much that variable's slope rises over it."""
     miss: Array
     """The most by which the trapezoid rule has missed a probe's value: the value's rounding."""
+    bent: Array
+    """Whether a floor's probe was far from a parabola. Its row overstates the curvature."""
     basis: Basis | None
 
     @property
@@ -80,7 +82,8 @@ def blank_survey(like: Array) -> Survey:
     n, zeros, count = like.size, jnp.zeros_like(like), jnp.int32(0)
     square = jnp.zeros((n, n), like.dtype)
     basis = Basis(square, square, zeros, zeros) if n <= MEASURED_N else None
-    return Survey(count, count, jnp.bool_(False), zeros, zeros, jnp.zeros((), like.dtype), basis)
+    no = jnp.bool_(False)
+    return Survey(count, count, no, zeros, zeros, jnp.zeros((), like.dtype), no, basis)
 
 
 def begin(last: Survey, site: Site) -> tuple[Survey, Array]:
@@ -109,7 +112,7 @@ def take_in(
     floor, on_floor = s, jnp.bool_(False)
     if survey.basis is not None:
         basis, floor, on_floor = _extend(survey, site, s, y, finite & ~again)
-        survey = survey._replace(basis=basis)
+        survey = survey._replace(basis=basis, bent=survey.bent | (survey.on_floor & rough))
     repeat = again | on_floor
     survey = survey._replace(
         index=survey.index + (~repeat).astype(jnp.int32),

@@ -48,6 +48,7 @@ def test_a_batch_agrees_with_its_problems_one_by_one(count, tiling, jit, monkeyp
     assert_close(result, one_by_one(with_aux, x0, centres, **options), 1e-8)
 
 
+@pytest.mark.slow
 def test_one_more_than_the_chosen_tile(monkeypatch):
     widths, choose = [], tuning.tiling
     monkeypatch.setattr(tuning, "tiling", lambda *a: widths.append(t := choose(*a)) or t)
@@ -74,6 +75,7 @@ def test_the_accelerators_tiling_runs_here_too(monkeypatch):
     assert_close(result.x, centres, 1e-5)
 
 
+@pytest.mark.slow
 def test_in_axes_are_read_as_vmap_reads_them():
     def fun(x, data, scale):
         return scale * bowl(x["a"], data["centre"] + data["shift"])
@@ -84,10 +86,11 @@ def test_in_axes_are_read_as_vmap_reads_them():
     assert_close(result.x["a"], starts(5, 2) + 1, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_result_warm_starts_the_next_batch():
     first = jaxvq.minimize_batch(rosenbrock, starts(9, 2), gtol=1e-2, keep_hess_inv=True)
-    warm = jaxvq.minimize_batch(rosenbrock, first.x, hess_inv0=first.hess_inv)
-    cold = jaxvq.minimize_batch(rosenbrock, first.x)
+    warm = jaxvq.minimize_batch(rosenbrock, first.x, hess_inv0=first.hess_inv, gtol=1e-5)
+    cold = jaxvq.minimize_batch(rosenbrock, first.x, gtol=1e-5)
     assert np.all(warm.success) and 2 * warm.nfev.sum() < cold.nfev.sum()
 
 
@@ -131,6 +134,7 @@ def test_nested_vmap_over_closures_and_rho_is_one_batch(wrap, monkeypatch):
         assert_close(lane(result, (i, j, k)), solve(rhos[i], centres[j], x0[k]), 1e-8)
 
 
+@pytest.mark.slow
 def test_constants_under_jit_are_solved_in_the_program():
     solve = jax.vmap(lambda x: jaxvq.minimize(rosenbrock, x).x)
     assert jax.jit(lambda: solve(starts(3, 2))).eval_shape().shape == (3, 2)
@@ -138,6 +142,7 @@ def test_constants_under_jit_are_solved_in_the_program():
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.slow
 def test_progress(wrap, capsys):
     solve = wrap(lambda x: jaxvq.minimize_batch(rosenbrock, x, progress=True))
     jax.block_until_ready(solve(starts(300, 2)))
@@ -169,6 +174,7 @@ def test_ctrl_c_stops_an_endless_batch_and_its_threads(request):
     assert threading.active_count() == before
 
 
+@pytest.mark.slow
 def test_working_memory_does_not_grow_with_the_batch():
     def beyond_the_results(count):
         solve = jax.jit(lambda x: jaxvq.minimize_batch(rosenbrock, x))

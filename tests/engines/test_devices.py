@@ -30,6 +30,7 @@ def solve(x0, centre):
 
 
 @both_kinds
+@pytest.mark.slow
 def test_each_device_solves_its_own_problems(kind):
     x0, centre = on_mesh(starts(40, 3), kind, "lanes"), np.ones(3)
     program = jax.jit(solve).lower(x0, centre).compile()
@@ -41,12 +42,14 @@ def test_each_device_solves_its_own_problems(kind):
 
 
 @both_kinds
+@pytest.mark.slow
 def test_a_batch_that_does_not_divide(kind):
     result = solve(starts(7, 3), on_mesh(np.ones(3), kind))
     assert_close(result, solve(starts(7, 3), np.ones(3)), 1e-8)
 
 
 @both_kinds
+@pytest.mark.slow
 def test_vmap_and_grad_over_sharded_data(kind):
     centres = on_mesh(starts(8, 2), kind, "lanes")
     minimisers = jax.vmap(lambda c: jaxvq.minimize(bowl, np.zeros(2), (c,)).x)
@@ -82,6 +85,7 @@ def test_one_problem_may_shard_its_own_data(kind):
 
 
 @both_kinds
+@pytest.mark.slow
 def test_sharded_parameters_train(kind):
     params, optimiser = on_mesh(np.zeros(8), kind, "lanes"), jaxvq.vbfgs(memory_size=3)
 

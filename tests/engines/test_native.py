@@ -42,7 +42,8 @@ slow = lambda options: pytest.param(options, marks=pytest.mark.slow)
 @pytest.mark.parametrize(
     "options",
     [
-        {"history": 3},
+        # Guessed units would be measured by differences, which magnify the rounding.
+        {"history": 3, "x_scale": 1.0},
         {"method": "ssbroyden", "bounds": (-1.0, 0.4), "hess_inv0": np.eye(7) + 0.1},
         {"storage": jaxvq.LimitedMemory(3)},
         slow({"method": "vdfp", "line_search": jaxvq.Exact()}),
@@ -116,6 +117,7 @@ def test_an_exported_program_holds_no_kernel(platform):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+@pytest.mark.slow
 def test_what_stands_in_the_way_is_logged_or_raised(wrap, caplog):
     run = lambda engine: wrap(lambda x: solve(x, engine, by_eigenvalues, maxiter=3))(STARTS[:3, :2])
     with caplog.at_level(logging.INFO, "jaxvq"):

@@ -43,6 +43,7 @@ def run_script(script):
 def test_ctrl_c_stops_a_solve_and_exit_during_one_is_clean():
     ended = run_script(
         """
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
         threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
         try:
             solve(1_000_000)

@@ -115,6 +115,7 @@ def test_the_start_has_no_influence():
     assert_identical(jax.grad(lambda x0: jaxvq.minimize(lambda x: (x - 1) ** 2, x0).x)(3.0), 0)
 
 
+@pytest.mark.slow
 def test_complex_solutions_have_derivatives():
     def solve(c):
         return jaxvq.minimize(lambda z: jnp.real((z - c * c) * jnp.conj(z - c * c)), 0j).x

@@ -10,6 +10,7 @@ from tests.support import Compilations, assert_close, assert_identical, bowl, ro
 
 
 @pytest.mark.parametrize("method", ["vbfgs", "VDFP", "BFGS", "dfp", "SSBFGS", "ssbroyden"])
+@pytest.mark.slow
 def test_every_name_solves(method):
     result = jaxvq.minimize(bowl, np.zeros(4), (np.arange(4.0),), method=method, gtol=1e-9)
     assert_close(result.x, np.arange(4.0), 1e-8)

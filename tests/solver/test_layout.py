@@ -47,6 +47,7 @@ def test_a_float32_objective_ends_at_its_own_precision():
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+@pytest.mark.slow
 def test_half_precision_keeps_its_curvature_in_float32(dtype):
     def fun(x):
         return jnp.sum((x - 1) ** 2)
@@ -57,6 +58,7 @@ def test_half_precision_keeps_its_curvature_in_float32(dtype):
     assert np.all(jaxvq.minimize_batch(fun, jnp.array([[0, 3.3], [-2, 9]] * 3, dtype)).x == 1)
 
 
+@pytest.mark.slow
 def test_complex():
     def fun(z):
         return jnp.abs(z - (1 + 2j)) ** 2

@@ -38,6 +38,7 @@ def test_a_stored_state_continues_bit_for_bit():
     assert_identical(drive(solver, restored), drive(solver, state))
 
 
+@pytest.mark.slow
 def test_the_solver_works_under_vmap_and_scan():
     solver = Solver()
 

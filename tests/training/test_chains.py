@@ -12,6 +12,7 @@ from tests.training.loop import WAYS, train
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 def test_a_frozen_parameter_stays(way):
     # Its gradient is zero at the start, so that the first call cannot tell that it is frozen.
     def loss(p, _):

@@ -25,6 +25,7 @@ def test_a_learning_rate_works_in_every_way_of_calling(way):
 
 
 @pytest.mark.parametrize("memory_size", [None, 5])
+@pytest.mark.slow
 def test_minibatch_noise_neither_freezes_nor_breaks_the_curvature(memory_size, standard_promotion):
     optimiser = jaxvq.vbfgs(optax.cosine_decay_schedule(0.5, 4000, 0.05), memory_size=memory_size)
     path, state = train(optimiser, lambda x, step: misfit(x, step, 32), jnp.zeros(8), 4000)

@@ -23,6 +23,7 @@ def error(predictions):
     return jnp.mean((predictions - X**2) ** 2)
 
 
+@pytest.mark.slow
 def test_flax_train_state():
     model = nn.Sequential([nn.Dense(6), jnp.tanh, nn.Dense(1)])
     state = TrainState.create(
@@ -58,6 +59,7 @@ def test_nnx_optimizer():
 
 
 @pytest.mark.parametrize("whole_search", [False, True])
+@pytest.mark.slow
 def test_equinox_model_with_leaves_that_are_not_arrays(whole_search):
     model, optimiser = eqx.nn.MLP(1, 1, 6, 1, jnp.tanh, key=jax.random.key(0)), jaxvq.vbfgs()
 
@@ -90,6 +92,7 @@ def through_orbax(saved, blank, folder):
 
 @pytest.mark.parametrize("store", [through_flax, through_orbax])
 @pytest.mark.parametrize("options", [{}, dict(memory_size=3), dict(learning_rate=0.1)])
+@pytest.mark.slow
 def test_a_restored_run_continues_bit_for_bit(store, options, tmp_path):
     optimiser = jaxvq.vbfgs(**options)
 

@@ -34,6 +34,7 @@ def test_with_values_it_takes_the_steps_of_minimize():
 
 
 @every_way
+@pytest.mark.slow
 def test_it_follows_an_objective_that_changes(way):
     def moving(x, step):
         era = (step // 150).astype(x.dtype)
@@ -45,6 +46,7 @@ def test_it_follows_an_objective_that_changes(way):
 
 
 @every_way
+@pytest.mark.slow
 def test_minibatches_by_mistake_neither_freeze_nor_diverge(way):
     def noisy(x, step):
         return bowl(x, CENTRE + 0.05 * jax.random.normal(jax.random.key(step), (3,)))
@@ -83,6 +85,7 @@ def test_other_links_and_wrappers(optimiser, standard_promotion):
     assert_close(jaxvq.best_params(state), CENTRE, 1e-6)
 
 
+@pytest.mark.slow
 def test_masks_and_partitions():
     def both(p, _):
         return loss(p["a"]) + loss(p["b"])
@@ -100,6 +103,7 @@ def test_masks_and_partitions():
 
 
 @every_way
+@pytest.mark.slow
 def test_an_ensemble_under_vmap(way):
     def fit(centre):
         state = train(jaxvq.vbfgs(), lambda x, _: bowl(x, centre), jnp.zeros(3), 60, way)[1]
@@ -112,6 +116,7 @@ def test_an_ensemble_under_vmap(way):
 @pytest.mark.parametrize(
     ("rate", "way"), [(None, way) for way in WAYS] + [(jnp.array(0.5), "plain")]
 )
+@pytest.mark.slow
 def test_mixed_dtypes_are_kept(rate, way):
     def mixed(p, _):
         z = p["z"] - (1 + 2j)
@@ -127,10 +132,12 @@ def test_mixed_dtypes_are_kept(rate, way):
 
 
 @every_way
+@pytest.mark.slow
 def test_the_loop_carry_holds_with_x64_off(way, x64_off):
     assert_close(train(jaxvq.vbfgs(), loss, jnp.zeros(3), 60, way)[0][-1], CENTRE, 1e-4)
 
 
+@pytest.mark.slow
 def test_extra_arguments_reach_value_fn():
     optimiser, x = jaxvq.vbfgs(), jnp.zeros(3)
     value, grad = jax.value_and_grad(bowl)(x, CENTRE)
@@ -138,6 +145,7 @@ def test_extra_arguments_reach_value_fn():
     assert bowl(x + optimiser.update(grad, optimiser.init(x), x, **extra)[0], CENTRE) < value
 
 
+@pytest.mark.slow
 def test_the_state_can_be_donated_with_the_parameters():
     for optimiser in jaxvq.vbfgs(), jaxvq.vbfgs(0.1):
         step = jax.jit(
