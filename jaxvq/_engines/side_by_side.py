@@ -42,8 +42,10 @@ def side_by_side(function: Callable[..., Any], tiling: Tiling, mapped: PyTree, *
         )
         for a, has in zip(map(jax.typeof, leaves), jax.tree.leaves(mapped), strict=True)
     ]
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*treedef.unflatten(one_lane))
-    return jax.tree.structure(shapes).unflatten(lanes.run_for_all(closed, *leaves))
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(
+        *jax.tree.unflatten(treedef, one_lane)
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), lanes.run_for_all(closed, *leaves))
 
 
 class _Lanes:

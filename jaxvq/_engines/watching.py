@@ -21,14 +21,14 @@ from jaxvq._kernel import Watcher
 _POLL_SECONDS = 0.1
 _EXIT_SECONDS = 10
 
-_RUNNING: dict[Watcher, threading.Event] = {}
+_RUNNING: dict[Watcher, threading.Thread] = {}
 _SHOWN: dict[int, contextlib.ExitStack] = {}
 
 
 def wait_for(solve: Callable[[Any], PyTree], count: int, progress: bool) -> PyTree:
     """`solve(ticket)`, which an exception such as `KeyboardInterrupt` stops within one trip."""
     watcher, doubles = Watcher(), setting("jax_enable_x64")
-    left_jax = _RUNNING[watcher] = threading.Event()
+    left_jax, _RUNNING[watcher] = threading.Event(), threading.current_thread()
 
     def to_the_end() -> PyTree:
         try:
@@ -85,9 +85,11 @@ def _stand_in(process: int) -> concurrent.futures.Executor:
 @atexit.register
 def _end_daemons() -> None:
     """A daemon thread that is still inside JAX when Python ends would abort the process."""
-    for watcher, left_jax in _RUNNING.copy().items():
+    for watcher, thread in _RUNNING.copy().items():
         watcher.stop()
-        left_jax.wait(_EXIT_SECONDS)
+        # It must also have freed its arrays, so its call's return is not enough.
+        if thread.daemon:
+            thread.join(_EXIT_SECONDS)
 
 
 def _open(count: int, _: Any) -> np.int32:

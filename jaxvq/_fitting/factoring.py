@@ -86,7 +86,7 @@ def _by_cholesky(columns: Columns, eps: float) -> tuple[Factored, Array]:
     to_unit = jnp.where(jnp.append(held, False), 0, reciprocal(jnp.append(scale, columns.misfit)))
     upper *= to_unit[:n, None] * to_unit[None, :]
 
-    rest, rows, determinant = upper, [], 1
+    rest, rows, determinant = upper, [], zero + 1
     for j in range(n):
         pivot = jnp.where(held[j], 1, rest[0, 0])
         row = rest[0] * lax.rsqrt(pivot)

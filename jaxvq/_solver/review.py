@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvq._common.arrays import dot, first_that_holds, matmul, max_norm, norm, select
-from jaxvq._solver import settling, survey
+from jaxvq._solver import settling, survey, valleys
 from jaxvq._solver.endings import Ending
 from jaxvq._solver.lane import ANCHORING, PROBING, STUCK, Lane, Machine, Record
 from jaxvq._solver.survey import Site
@@ -30,9 +30,6 @@ _SAFE = 0.25
 
 # A fall by this share of the value shows that a point which looked stationary was not.
 _MISLEADING_FALL = 0.01
-
-# The relative error of x, from rounding alone, at which a valley counts as narrow.
-_BLUR = 1e-4
 
 
 class Findings(NamedTuple):
@@ -54,6 +51,7 @@ class Findings(NamedTuple):
     """Whether some direction is flatter than that."""
     swamped: Array
     """Whether there is a valley so narrow that the rounding of its walls may hide a lower value."""
+    doubt_above: Array
     safe_step: Array
 
 
@@ -121,7 +119,7 @@ def _conclude(machine: Machine, lane: Lane, site: Site, level: Array) -> Lane:
         strikes=jnp.maximum(lane.review.strikes, jnp.where(stationary, _restart_strike(lane), 0)),
         rest=jnp.where(stationary, jnp.maximum(lane.review.rest, lane.fun), lane.review.rest),
     )
-    lane = lane._replace(review=record)
+    lane = lane._replace(review=record, survey=lane.survey._replace(doubt_above=found.doubt_above))
     phase, settled = _verdict(machine, lane, site, level, found)
 
     shadows = settling.first_shadows(lane.x)
@@ -176,12 +174,9 @@ def _find(lane: Lane, site: Site, level: Array) -> Findings:
     tolerance = settling.tolerance(site.eps, lane.x.size)
     sizes = settling.sizes(lane.x, lane.settling.peak, fall, rounding / site.eps**2, tolerance)
     distance = max_norm(step / sizes)
-    swamped = jnp.bool_(False)
+    swamped, doubt_above = jnp.bool_(False), record.doubt_above
     if record.basis is not None:
-        unmeasured = jnp.any((record.basis.signs <= 0) & ~site.held & ~dead)
-        swamped = _is_swamped(record.basis.signs, site, softness, unmeasured, rounding, distance)
-        unsure = unmeasured | record.bent | _is_up_a_wall(record.basis.steps, site, pull)
-        swamped |= unsure & _came_along_a_valley(lane, site, level, rounding)
+        swamped, doubt_above = valleys.judge(lane, site, level, dead, distance)
     return Findings(
         pull,
         stiffness,
@@ -192,40 +187,9 @@ def _find(lane: Lane, site: Site, level: Array) -> Findings:
         factor,
         singular,
         swamped,
+        doubt_above,
         _SAFE / max_norm(step / site.size),
     )
-
-
-def _is_swamped(
-    signs: Array, site: Site, softness: Array, unmeasured: Array, rounding: Array, distance: Array
-) -> Array:
-    """Whether a narrow valley leaves x in doubt, while rounding leaves the value in doubt too.
-
-    A floor that no probe could measure is taken for a symmetry, unless there is also one that
-    could. Nearly dependent variables make such a series of ever flatter floors.
-    """
-    blur = jnp.max(jnp.where(signs > 0, softness, 0)) * (0.3 * site.eps**0.5)
-    narrow = max(_BLUR, 0.3 * site.eps**0.5)
-    loose = (blur > narrow) & (4 * blur + distance > 20 * narrow)
-    vague = jnp.where(unmeasured, blur > narrow / 5, loose)
-    share = jnp.where(unmeasured, site.eps / 1000, 100 * site.eps)
-    return vague & (rounding > share * jnp.abs(site.value))
-
-
-def _is_up_a_wall(steps: Array, site: Site, pull: Array) -> Array:
-    """From there a bent floor seems curved by about Σ|gᵢxᵢ|, which may be all that was measured."""
-    return 4 * dot(pull, jnp.abs(site.x)) * jnp.max((steps / site.size[None, :]) ** 2) > 1
-
-
-def _came_along_a_valley(lane: Lane, site: Site, level: Array, rounding: Array) -> Array:
-    """Whether the variables have grown far, and nearly cancel. No symmetry leads a descent so."""
-    terms = rounding / site.eps**2
-    travel = jnp.sum(((lane.x - lane.origin.x) * lane.survey.stiffness()) ** 2)
-    fall = jnp.maximum(lane.first_fun / level - site.value, jnp.abs(site.value))
-    far = (travel > terms / 4) & (travel * site.eps**0.5 > fall)
-    # Terms that cancel make any value look like their rounding.
-    is_zero = jnp.abs(site.value) <= site.eps**0.5 * fall
-    return far & ~(is_zero & settling.is_rounding(site.value, terms, site.eps))
 
 
 def _verdict(

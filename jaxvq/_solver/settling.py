@@ -161,6 +161,6 @@ def _fade(shadows: Array, pair: Pair, held: Array) -> Array:
     """A step whose curvature surprises H outdates what earlier ones saw, and brings them back."""
     surprise = jnp.maximum(pair.b, 1 / pair.b)
     outdated = jnp.where(pair.learn, jnp.clip((surprise - 3) / 16, 0, 1), 0)
-    shadows += outdated * (first_shadows(pair.s) - shadows)
+    shadows += outdated * (jnp.asarray(first_shadows(pair.s)) - shadows)
     share = jnp.where(pair.learn, matvec(shadows, jnp.where(held, 0, pair.y)) / pair.sy, 0)
     return shadows - share[:, None] * pair.s[None, :]

@@ -51,7 +51,7 @@ class Basis(NamedTuple):
 
 
 class Survey(NamedTuple):
-    index: Array
+    turn: Array
     """Which axis or pattern is being probed."""
     tries: Array
     on_floor: Array
@@ -63,11 +63,13 @@ class Survey(NamedTuple):
     """The most by which the trapezoid rule has missed a probe's value: the value's rounding."""
     bent: Array
     """Whether a floor's probe was far from a parabola. Its row overstates the curvature."""
+    doubt_above: Array
+    """Above this value, what an earlier survey found against a valley still holds."""
     basis: Basis | None
 
     @property
     def finished(self) -> Array:
-        return self.index >= (2 if self.basis is None else self.reach.size)
+        return self.turn >= (2 if self.basis is None else self.reach.size)
 
     def stiffness(self) -> Array:
         """The root of the Hessian's diagonal."""
@@ -82,15 +84,17 @@ def blank_survey(like: Array) -> Survey:
     n, zeros, count = like.size, jnp.zeros_like(like), jnp.int32(0)
     square = jnp.zeros((n, n), like.dtype)
     basis = Basis(square, square, zeros, zeros) if n <= MEASURED_N else None
-    no = jnp.bool_(False)
-    return Survey(count, count, no, zeros, zeros, jnp.zeros((), like.dtype), no, basis)
+    no, zero = jnp.bool_(False), jnp.zeros((), like.dtype)
+    return Survey(count, count, no, zeros, zeros, zero, no, zero + jnp.inf, basis)
 
 
 def begin(last: Survey, site: Site) -> tuple[Survey, Array]:
     """A new survey, and its first probe's offset."""
     reach = min(32 * tolerance(site.eps), 0.2)
     basis = last.basis and last.basis._replace(signs=jnp.zeros_like(site.x))
-    survey = blank_survey(site.x)._replace(reach=reach * site.size, basis=basis)
+    survey = blank_survey(site.x)._replace(
+        reach=reach * site.size, doubt_above=last.doubt_above, basis=basis
+    )
     return survey, _seed(survey, site)
 
 
@@ -115,7 +119,7 @@ def take_in(
         survey = survey._replace(basis=basis, bent=survey.bent | (survey.on_floor & rough))
     repeat = again | on_floor
     survey = survey._replace(
-        index=survey.index + (~repeat).astype(jnp.int32),
+        turn=survey.turn + (~repeat).astype(jnp.int32),
         tries=jnp.where(repeat & (on_floor == survey.on_floor), survey.tries + 1, 0),
         on_floor=on_floor,
     )
@@ -123,14 +127,14 @@ def take_in(
 
 
 def _axis(survey: Survey) -> Array:
-    return jnp.arange(survey.reach.size, dtype=jnp.int32) == survey.index
+    return jnp.arange(survey.reach.size, dtype=jnp.int32) == survey.turn
 
 
 def _seed(survey: Survey, site: Site) -> Array:
     """An axis is probed downhill, so that only a minimum can turn its slope around."""
     if survey.basis is None:
         first, second = jnp.asarray(patterns(2, site.x.size), site.x.dtype)
-        return survey.reach * jnp.where(survey.index == 0, first, second)
+        return survey.reach * jnp.where(survey.turn == 0, first, second)
     return jnp.where(_axis(survey), jnp.where(site.gradient > 0, -survey.reach, survey.reach), 0)
 
 
@@ -141,8 +145,8 @@ def _read_seed(
     shrink = _SHRINK * (1 + survey.tries.astype(s.dtype)) ** 4
     if survey.basis is None:
         probed, taken = jnp.ones(s.shape, bool), survey.reach
-        response = jnp.maximum(jnp.abs(y), jnp.where(survey.index == 0, 0, survey.response))
-        factor = jnp.where(rough & (survey.index == 0), 1 / shrink, 1)
+        response = jnp.maximum(jnp.abs(y), jnp.where(survey.turn == 0, 0, survey.response))
+        factor = jnp.where(rough & (survey.turn == 0), 1 / shrink, 1)
     else:
         probed = _axis(survey)
         # A bound may have cut the probe short.

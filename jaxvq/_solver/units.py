@@ -85,8 +85,8 @@ def complete(units: Units, x: Array, value: Array, gradient: Array, chosen: Arra
     unit = jnp.where(chosen, size, jnp.where(agreed & ~short, common, own))
 
     found = Units.of(unit, jnp.where(units.per_value > 0, 1 / units.per_value, fall))
-    vectors = (jnp.where(missing, *both) for both in zip(found[:3], units[:3], strict=True))
-    return Units(*vectors, jnp.where(jnp.any(missing), found.per_value, units.per_value))
+    vectors = [jnp.where(missing, *both) for both in zip(found[:3], units[:3], strict=True)]
+    return Units._make([*vectors, jnp.where(jnp.any(missing), found.per_value, units.per_value)])
 
 
 def are_rough(units: Units) -> Array:

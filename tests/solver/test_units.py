@@ -145,6 +145,14 @@ class TestInFloat32:
         else:
             assert "Centre" in result.message and "float64" in result.message
 
+    def test_exponentials_that_the_dtype_cannot_part_are_seldom_a_success(self):
+        t, truth = np.linspace(0, 1, 30), np.array([0.2, 1, 1, 3, 1.5, 5])
+        model = lambda p: sum(p[k] * jnp.exp(-p[k + 1] * t) for k in (0, 2, 4))
+        starts = truth * np.random.default_rng(0).uniform(0.6, 1.5, (100, 6))
+        result = jaxvq.minimize_batch(misfit(model, truth), starts)
+        # The least value is about 1e-12. The manual says that some such solves slip through.
+        assert np.mean(result.success & (result.fun > 1e-9)) <= 0.1
+
     def test_an_easy_fit_is_cheap(self):
         x, truths = np.linspace(0, 100, 300), np.random.default_rng(0).uniform(0.5, 5, (2000, 2))
         fun = lambda p, y: jnp.sum((p[0] * x + p[1] - y) ** 2)
