@@ -10,6 +10,7 @@ which `jax.vmap` does not do:
 """
 
 import collections
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -120,7 +121,10 @@ class _Lanes:
 
     def branch(self, branches: Sequence[Any], taken: Array, values: Sequence[Any]) -> list[Array]:
         def both(results: list[Array]) -> list[Array]:
-            pairs = zip(self.run_for_all(branches[1], *values), results, strict=True)
+            # The branch's tracers must not outlive it.
+            inner = copy.copy(self)
+            inner.copied = dict(self.copied)
+            pairs = zip(inner.run_for_all(branches[1], *values), results, strict=True)
             return [
                 lax.select(self.spread(taken, (), self.without(a.shape)), a, b) for a, b in pairs
             ]

@@ -1,5 +1,6 @@
 """From the arguments of `minimize` and `minimize_batch` to a checked batch."""
 
+import dataclasses
 import functools
 import numbers
 from collections.abc import Callable
@@ -77,6 +78,8 @@ def gather(
         solver = jax.tree.map(lambda a: _lane_keys(a, count) if is_key(a) else a, solver)
     x0, inputs = layout.treedef.unflatten(arrays[:split]), function.captured + arrays[split:]
     problem = Problem(x0, inputs + constants, solver, bounds, hess_inv0, x_scale)
+    # A derivative rule keeps the function, and must not keep tracers alive with it.
+    function = dataclasses.replace(function, captured=[])
     return function, objective, Batch(problem, _shape(count), tuple((0,) * flag for flag in varies))
 
 
