@@ -40,14 +40,15 @@ class Inspector:
         with x64(True):
             value, first = (abs(float(self.both(point)[0])) for point in (x, x0))
             hessian = np.asarray(self._hessian(x))[np.ix_(free, free)]
+        at_the_origin = np.abs(x).max() <= 0.01 * np.abs(x0).max() and value <= eps * first
         if not np.isfinite(hessian).all():
-            return np.inf
+            # Very near the origin, the Hessian's own arithmetic may underflow.
+            return 0.0 if at_the_origin and value <= eps**2 * first else np.inf
         scale = np.sqrt(np.abs(hessian.diagonal()))
         scale[scale == 0] = 1
         curvatures, axes = np.linalg.eigh(hessian / scale / scale[:, None])
         curvatures = np.maximum(np.abs(curvatures), np.finfo(float).eps * max(1, curvatures.max()))
         promise = np.sum((axes.T @ (pull[free] / scale)) ** 2 / curvatures) / 2
         hidden = np.sqrt(eps) * value + max(100 * eps, 1e-6) ** 2 * np.sum((scale * x[free]) ** 2)
-        if np.abs(x).max() <= 0.01 * np.abs(x0).max():
-            hidden += eps * first * (value <= eps * first)
+        hidden += eps * first * at_the_origin
         return promise / max(hidden, np.finfo(float).tiny)

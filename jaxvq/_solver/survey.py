@@ -115,7 +115,9 @@ def take_in(
     survey, again = select(survey.on_floor, survey, seeded), again & ~survey.on_floor
     floor, on_floor = s, jnp.bool_(False)
     if survey.basis is not None:
-        basis, floor, on_floor = _extend(survey, site, s, y, finite & ~again)
+        # Along a symmetry the probes grow without end, and would soon measure some other place.
+        astray = survey.on_floor & rough & jnp.any(jnp.abs(s) > site.size)
+        basis, floor, on_floor = _extend(survey, site, s, y, finite & ~again & ~astray)
         survey = survey._replace(basis=basis, bent=survey.bent | (survey.on_floor & rough))
     repeat = again | on_floor
     survey = survey._replace(

@@ -17,6 +17,9 @@ from jaxvq._solver.survey import Site
 # The relative error of x, from rounding alone, at which a valley counts as narrow.
 _BLUR = 1e-4
 
+# The shares by which the value must fall to clear the doubt that each kind of sign has raised.
+_HALVED, _MOVED_ON = 0.5, 0.01
+
 
 class Valley(NamedTuple):
     blur: Array
@@ -26,6 +29,10 @@ class Valley(NamedTuple):
     overstated: Array
     """Whether a floor bends, so that a straight probe took its walls for its curvature."""
     rounding: Array
+    steepness: Array
+    """Σ|gᵢxᵢ|."""
+    promise: Array
+    """What a Newton step along the softest floor would gain."""
 
 
 def judge(
@@ -34,11 +41,14 @@ def judge(
     """Whether rounding may hide a lower value, and the survey's next `doubt_above`.
 
     `distance` is the Newton step's relative length. A bend is seen only by some surveys, so it is
-    remembered until the value has halved. Otherwise the first to miss it would give a success.
+    remembered until the value has fallen. Otherwise the first to miss it would give a success.
     """
     valley, narrow = _valley(lane, site, dead), max(_BLUR, 0.3 * site.eps**0.5)
     bends = _bends_out_of_sight(valley, site, narrow) | _has_led_far(valley, lane, site, level)
-    doubt_above = jnp.where(bends, lane.fun - jnp.abs(lane.fun) / 2, lane.survey.doubt_above)
+    doubt_above, size = lane.survey.doubt_above, jnp.abs(lane.fun)
+    creeps = _still_falls(valley, lane, site, narrow)
+    doubt_above = jnp.minimum(doubt_above, jnp.where(creeps, lane.fun - _MOVED_ON * size, jnp.inf))
+    doubt_above = jnp.where(bends, lane.fun - _HALVED * size, doubt_above)
     return (lane.fun > doubt_above) | _is_too_narrow(valley, site, narrow, distance), doubt_above
 
 
@@ -54,6 +64,8 @@ def _valley(lane: Lane, site: Site, dead: Array) -> Valley:
         unmeasured=jnp.any((basis.signs <= 0) & ~site.held & ~dead),
         overstated=survey.bent | up_a_wall,
         rounding=survey.rounding(site),
+        steepness=steepness,
+        promise=jnp.max(jnp.where(lengths == jnp.max(lengths), basis.slopes**2, 0)),
     )
 
 
@@ -74,6 +86,14 @@ def _bends_out_of_sight(valley: Valley, site: Site, narrow: float) -> Array:
     value = jnp.abs(site.value)
     faint = (valley.rounding > 10 * site.eps * value) & (100 * valley.rounding < value)
     return valley.overstated & (valley.blur > narrow / 30) & faint
+
+
+def _still_falls(valley: Valley, lane: Lane, site: Site, narrow: float) -> Array:
+    """A bent floor promises more than rounding, beside walls steep enough to hide a long fall."""
+    value = jnp.abs(site.value)
+    promising = (valley.promise > 10 * valley.rounding) & (100 * valley.rounding < value)
+    steep = (valley.steepness > value / 5) & (valley.blur > narrow / 60)
+    return lane.survey.bent & promising & steep
 
 
 def _has_led_far(valley: Valley, lane: Lane, site: Site, level: Array) -> Array:
