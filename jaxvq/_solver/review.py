@@ -135,7 +135,7 @@ def _conclude(machine: Machine, lane: Lane, site: Site, level: Array) -> Lane:
         safe_step=found.safe_step,
         settling=state,
     )
-    fresh = _start_afresh(machine, lane, level, found)
+    fresh = _start_afresh(machine, lane, site, level, found)
     if found.factor is not None:
         return fresh
     return select((phase == ANCHORING) & (record.strikes == _RESTART_STRIKE), fresh, lane)
@@ -157,11 +157,14 @@ def _find(lane: Lane, site: Site, level: Array) -> Findings:
         fall = dot(step, gradient)
         unsettled &= pull * site.size > site.eps * jnp.abs(site.value)
     else:
-        slopes = record.basis.slopes
+        is_level = valleys.level_floors(record, site)
+        slopes = jnp.where(is_level, 0, record.basis.slopes)
         step, fall = matmul(slopes, record.basis.steps), dot(slopes, slopes)
         factor = record.basis.steps * stiffness[None, :]
         softness = jnp.max(jnp.abs(factor), axis=1) * (site.eps**0.5 / 0.3)
-        factor = factor / jnp.maximum(softness, 1)[:, None]
+        # H must not send the steps along a level floor, where they would wander without end.
+        shrink = jnp.where(is_level, jnp.max(jnp.abs(factor), axis=1), softness)
+        factor = factor / jnp.maximum(shrink, 1)[:, None]
         # Away from a minimum, a Hessian that is not convex says little but for its diagonal.
         concave = jnp.any(record.basis.signs < 0) & jnp.any(unsettled)
         step = jnp.where(concave, gradient / stiffness / stiffness, step)
@@ -214,6 +217,7 @@ def _verdict(
         doubt = misled & found.singular
     trusted = stationary & (nothing_left | ~doubt) & ~found.swamped
     close = found.distance <= settling.tolerance(eps, lane.x.size)
+    close |= (found.distance <= settling.tolerance(eps)) & settling.is_faint(steepness, value, eps)
     settled = trusted & close & (sure | nothing_left)
     spent = (
         trusted
@@ -245,15 +249,23 @@ def _cause_of_failure(site: Site, found: Findings) -> Array:
     return first_that_holds(outcomes, jnp.int32(Ending.NO_DESCENT.value))
 
 
-def _start_afresh(machine: Machine, lane: Lane, level: Array, found: Findings) -> Lane:
+def _start_afresh(machine: Machine, lane: Lane, site: Site, level: Array, found: Findings) -> Lane:
     """Take the measured units, in which the Hessian's diagonal is one, and the measured H."""
     whole = found.factor is not None and not isinstance(machine.storage, LimitedMemory)
     curvature = machine.curvature(matmul(found.factor.T, found.factor) if whole else 1)
     units = Units.of(1 / found.stiffness, level)
     best = lane.best._replace(grad_norm=max_norm(found.pull / found.stiffness))
+    last = best._replace(grad_norm=best.grad_norm * _handicap(lane, site, found))
     return lane._replace(
-        units=units, curvature=curvature, best=best, review=lane.review._replace(last=best)
+        units=units, curvature=curvature, best=best, review=lane.review._replace(last=last)
     )
+
+
+def _handicap(lane: Lane, site: Site, found: Findings) -> Array:
+    """A gradient that is all noise soon halves by chance, so it must halve its lowest so far."""
+    noisy = ~jnp.any(found.unsettled) & (found.fall <= 4 * site.eps * jnp.abs(site.value))
+    descent = lane.region.feasible(lane.x, -lane.jac) * lane.scales.per_gradient
+    return jnp.where(noisy, jnp.fmin(lane.best.grad_norm / max_norm(descent), 1), 1)
 
 
 def _ran_away(lane: Lane, eps: float) -> Array:
@@ -261,4 +273,5 @@ def _ran_away(lane: Lane, eps: float) -> Array:
     far = jnp.any(jnp.abs(lane.x) * eps**0.5 > lane.origin.size)
     tangent = dot(jnp.abs(lane.region.feasible(lane.x, -lane.jac)), jnp.abs(lane.x))
     fall = lane.first_fun - lane.fun
-    return far & (fall > 2 * jnp.abs(lane.first_fun)) & ~(tangent < 0.1 * fall)
+    stopped = (lane.phase == STUCK) | (lane.idle > 0)
+    return stopped & far & (fall > 2 * jnp.abs(lane.first_fun)) & ~(tangent < 0.1 * fall)

@@ -118,6 +118,11 @@ def is_slight(steepness: Array, value: Array, eps: float) -> Array:
     return steepness <= max(eps**0.25, 1e-3) * jnp.abs(value)
 
 
+def is_faint(steepness: Array, value: Array, eps: float) -> Array:
+    """Whether that fall is near the value's rounding, so that more digits would expose no floor."""
+    return steepness <= 1000 * eps * jnp.abs(value)
+
+
 def observe(
     last: Settling,
     units: Units,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvq._common.arrays import select
+from jaxvq._common.arrays import dot, select
 from jaxvq._solver import settling
 from jaxvq._solver.endings import Ending
 from jaxvq._solver.judgement import Judgement
@@ -52,10 +52,11 @@ def check_for_the_end(
         (state.settled & searching & (stalled | out_of_reach), Ending.ROUNDING.value),
     ]
 
-    calm = (state.distance <= settling.tolerance(eps, lane.x.size)) & (small_gradient | blurred)
-    state = state._replace(calm=jnp.where(calm, state.calm + searching.astype(jnp.int32), 0))
+    calm = (state.distance <= settling.tolerance(eps)) & (small_gradient | blurred)
     if state.shadows is None:
-        # A review would see no more of a valley than the steps do.
-        return lane._replace(settling=state), Stop(ends, jnp.bool_(False))
+        # A review would see no more of a valley than the steps do, until those are noise.
+        steepness = dot(jnp.abs(descent), jnp.abs(lane.x) * lane.units.per_x)
+        calm &= (lane.idle > 0) & settling.is_faint(steepness, lane.fun * lane.units.per_value, eps)
+    state = state._replace(calm=jnp.where(calm, state.calm + searching.astype(jnp.int32), 0))
     patience = jnp.where(state.explored, _CALM_TRIPS, 0) + lane.review.strikes
     return lane._replace(settling=state), Stop(ends, ~state.settled & (state.calm > patience))

@@ -75,6 +75,12 @@ class Survey(NamedTuple):
         """The root of the Hessian's diagonal."""
         return jnp.sqrt(jnp.abs(self.response)) / jnp.sqrt(self.reach)
 
+    def slope_rounding(self, site: Site) -> Array:
+        """About the rounding of each entry of the gradient."""
+        return site.eps * (
+            jnp.sqrt(jnp.abs(site.value)) * self.stiffness() + jnp.abs(site.gradient)
+        )
+
     def rounding(self, site: Site) -> Array:
         """The rise of the value that one rounding of x, or of the gradient, stands for."""
         return jnp.sum((site.eps * site.x * self.stiffness()) ** 2) + site.eps**2 * abs(site.value)
@@ -194,8 +200,7 @@ def _extend(
     gradient = jnp.where(site.held, 0, site.gradient) - matmul(earlier * slopes, changes)
     whole, left = dot(s, y), dot(new_s, new_y)
 
-    terms = jnp.sqrt(jnp.abs(site.value)) * survey.stiffness() + jnp.abs(site.gradient)
-    noise = 10 * site.eps * dot(jnp.abs(new_s), terms) + 30 * survey.rounding(site)
+    noise = 10 * dot(jnp.abs(new_s), survey.slope_rounding(site)) + 30 * survey.rounding(site)
     # A probe that has left a curved floor climbs the wall. Made conjugate, it lands on the floor.
     clean = jnp.abs(whole - left) <= jnp.abs(left) / 10 + noise
     distinct = jnp.abs(left) >= _DISTINCT * jnp.abs(whole)

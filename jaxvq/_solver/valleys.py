@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvq._common.arrays import dot
+from jaxvq._common.arrays import dot, matvec
 from jaxvq._solver import settling
 from jaxvq._solver.lane import Lane
-from jaxvq._solver.survey import Site
+from jaxvq._solver.survey import Site, Survey
 
 # The relative error of x, from rounding alone, at which a valley counts as narrow.
 _BLUR = 1e-4
@@ -50,6 +50,15 @@ def judge(
     doubt_above = jnp.minimum(doubt_above, jnp.where(creeps, lane.fun - _MOVED_ON * size, jnp.inf))
     doubt_above = jnp.where(bends, lane.fun - _HALVED * size, doubt_above)
     return (lane.fun > doubt_above) | _is_too_narrow(valley, site, narrow, distance), doubt_above
+
+
+def level_floors(survey: Survey, site: Site) -> Array:
+    """The rows of the basis along which both curvature and slope are lost in rounding."""
+    basis = survey.basis
+    assert basis is not None
+    # The walls' share of the gradient was taken out by finite differences, which leave a little.
+    error = survey.slope_rounding(site) + 1e-4 * jnp.where(site.held, 0, jnp.abs(site.gradient))
+    return (basis.signs == 0) & (jnp.abs(basis.slopes) < matvec(jnp.abs(basis.steps), error))
 
 
 def _valley(lane: Lane, site: Site, dead: Array) -> Valley:
