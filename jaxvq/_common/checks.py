@@ -26,15 +26,19 @@ def peek(value: Any) -> Any:
 
 def require(condition: Any, message: str, *values: Any) -> Flag:
     """Raise `message.format(*values)` if `condition` is known to fail anywhere."""
+    if condition is True:
+        return True
     if not is_known(condition):
         return jnp.all(condition)
-    if condition is not True and not np.all(condition):
+    if not np.all(condition):
         raise ValueError(message.format(*values))
     return True
 
 
 def number(name: str, value: Any) -> Any:
     """`peek(value)`, for an argument that must be a real number or an array of them."""
+    if isinstance(value, float | int):
+        return value
     if not isinstance(value, numbers.Real | np.ndarray | jax.Array):
         raise TypeError(f"`{name}` must be a real number, but got {value!r}.")
     return peek(value)

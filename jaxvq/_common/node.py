@@ -24,14 +24,14 @@ class Node:
         )
 
     def _flatten(self) -> tuple[list[Any], Any]:
-        children, static = {}, {}
-        for name, value in vars(self).items():
+        names, children, static = [], [], []
+        for name, value in sorted(vars(self).items()):
             if name in self._static or isinstance(value, str):
-                static[name] = value
+                static.append((name, value))
             else:
-                children[name] = value
-        names = tuple(sorted(children))
-        return [children[name] for name in names], (names, tuple(sorted(static.items())))
+                names.append(name)
+                children.append(value)
+        return children, (tuple(names), tuple(static))
 
     def _flatten_with_keys(self) -> tuple[list[Any], Any]:
         children, (names, static) = self._flatten()

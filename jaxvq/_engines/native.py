@@ -49,14 +49,14 @@ def _run_now(request: Request, batch: Batch, otherwise: Otherwise) -> PyTree:
         if isinstance(kernel, str):
             return kernel
         solve = functools.partial(kernel, grid=batch.shape)
-        return jax.jit(solve).lower(leaves, np.int32(0)).compile()
+        return watching.Watched(jax.jit(solve).lower(leaves, np.int32(0)).compile(), batch.count)
 
     forms = [(jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves]
     key = "eager", request.insist, structure, *forms, _settings()
     solve = _kept(request.program, key, prepare)
     if isinstance(solve, str):
         return otherwise(solve, batch, request.progress)
-    return watching.wait_for(functools.partial(solve, leaves), batch.count, request.progress)
+    return solve(leaves, request.progress)
 
 
 def _run_staged(

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -21,47 +22,59 @@ from jaxvq._kernel import Watcher
 _POLL_SECONDS = 0.1
 _EXIT_SECONDS = 10
 
+# A solve that last took less stays on the calling thread, as handing it over would double its time.
+_BRIEF_SECONDS = 3e-4
+
 _RUNNING: dict[Watcher, threading.Thread] = {}
 _SHOWN: dict[int, contextlib.ExitStack] = {}
 
 
-def wait_for(solve: Callable[[Any], PyTree], count: int, progress: bool) -> PyTree:
-    """`solve(ticket)`, which an exception such as `KeyboardInterrupt` stops within one trip."""
-    watcher, doubles = Watcher(), setting("jax_enable_x64")
-    left_jax, _RUNNING[watcher] = threading.Event(), threading.current_thread()
+class Watched:
+    """A compiled `solve(leaves, ticket)`, which an exception such as Ctrl-C stops within a trip."""
 
-    def to_the_end() -> PyTree:
+    def __init__(self, solve: Callable[[list[Any], Any], PyTree], count: int) -> None:
+        self._solve, self._count, self._is_brief = solve, count, False
+
+    def __call__(self, leaves: list[Any], progress: bool) -> PyTree:
+        with (
+            contextlib.closing(Watcher()) as watcher,
+            _bar(watcher, self._count) if progress else contextlib.nullcontext(),
+        ):
+            _RUNNING[watcher] = threading.current_thread()
+            solve = functools.partial(self._to_the_end, leaves, watcher, setting("jax_enable_x64"))
+            return solve() if self._is_brief else _interruptibly(solve, watcher)
+
+    def _to_the_end(self, leaves: list[Any], watcher: Watcher, doubles: bool) -> PyTree:
+        began = time.perf_counter()
         try:
             with x64(doubles):
-                results = jax.block_until_ready(solve(np.int32(watcher.ticket)))
+                results = jax.block_until_ready(self._solve(leaves, np.int32(watcher.ticket)))
         finally:
             del _RUNNING[watcher]
-            left_jax.set()
         if watcher.stopped:
             raise SystemExit
+        self._is_brief = time.perf_counter() - began < _BRIEF_SECONDS
         return results
 
-    with (
-        contextlib.closing(watcher),
-        _bar(watcher, count) if progress else contextlib.nullcontext(),
-    ):
-        main = threading.main_thread()
-        if threading.current_thread() is not main or not main.is_alive():
-            return to_the_end()
-        try:
-            running = _stand_in(os.getpid()).submit(to_the_end)
-        except RuntimeError:
-            # Python is shutting down, or has no thread to give.
-            return to_the_end()
-        try:
-            while True:
-                # On Windows, a wait without a limit is deaf to Ctrl-C.
-                with contextlib.suppress(TimeoutError):
-                    return running.result(_POLL_SECONDS)
-        except BaseException:
-            watcher.stop()
-            left_jax.wait()
-            raise
+
+def _interruptibly(solve: Callable[[], PyTree], watcher: Watcher) -> PyTree:
+    main = threading.main_thread()
+    if threading.current_thread() is not main or not main.is_alive():
+        return solve()
+    try:
+        running = _stand_in(os.getpid()).submit(solve)
+    except RuntimeError:
+        # Python is shutting down, or has no thread to give.
+        return solve()
+    try:
+        while True:
+            # On Windows, a wait without a limit is deaf to Ctrl-C.
+            with contextlib.suppress(TimeoutError):
+                return running.result(_POLL_SECONDS)
+    except BaseException:
+        watcher.stop()
+        concurrent.futures.wait([running])
+        raise
 
 
 def with_progress(solve: Callable[[Any], PyTree], count: int, after: Array) -> PyTree:

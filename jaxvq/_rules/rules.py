@@ -178,11 +178,11 @@ def as_rule(method: str | Rule, name: str = "method") -> Rule:
     """The rule that an argument names or is."""
     if isinstance(method, Rule):
         return method
+    if isinstance(method, str) and method.lower() in NAMED_RULES:
+        return NAMED_RULES[method.lower()]
     choices = f"a rule such as `jaxvq.VBFGS()` or one of {', '.join(map(repr, NAMED_RULES))}"
     checks.instance(name, method, str, choices)
-    if method.lower() not in NAMED_RULES:
-        raise ValueError(f"Unknown `{name}` {method!r}. Use {choices}.")
-    return NAMED_RULES[method.lower()]
+    raise ValueError(f"Unknown `{name}` {method!r}. Use {choices}.")
 
 
 def _check_factor(factor: Array) -> None:

@@ -142,7 +142,7 @@ def prepare(
     n = layout.size
     if n == 0:
         raise ValueError(f"`x0` must hold at least one number, but has shapes {layout.shapes}.")
-    if any(np.ndim(leaf) for leaf in jax.tree.leaves(solver)):
+    if any(getattr(leaf, "ndim", 0) for leaf in jax.tree.leaves(solver)):
         raise ValueError(
             f"Each number in the options must be a scalar, but got {solver}. "
             "To sweep one, use `jax.vmap` over `minimize`."
