@@ -17,6 +17,7 @@ _kernel = pytest.importorskip("jaxvq._kernel", exc_type=ImportError)
 
 RNG = np.random.default_rng(0)
 STARTS = RNG.uniform(-2, 2, (37, 7))
+PERTURBED = jaxvq.Perturbed(jaxvq.Wolfe(), 0.2, jax.random.key(0))
 
 
 def bowl(x):
@@ -42,14 +43,14 @@ slow = lambda options: pytest.param(options, marks=pytest.mark.slow)
 @pytest.mark.parametrize(
     "options",
     [
-        # Guessed units would be measured by differences, which magnify the rounding.
+        # Guessed units may be measured by differences, which magnify the rounding.
         {"history": 3, "x_scale": 1.0},
+        slow({"line_search": PERTURBED, "x_scale": 1.0}),
         {"method": "ssbroyden", "bounds": (-1.0, 0.4), "hess_inv0": np.eye(7) + 0.1},
         {"storage": jaxvq.LimitedMemory(3)},
         slow({"method": "vdfp", "line_search": jaxvq.Exact()}),
         slow({"storage": "cholesky", "method": jaxvq.VBFGS(jaxvq.Bounded(1.0, 2.0))}),
         slow({"storage": "hessian", "method": jaxvq.VBFGS(jaxvq.Power(rho=0.3))}),
-        slow({"line_search": jaxvq.Perturbed(jaxvq.Wolfe(), 0.2, jax.random.key(0))}),
     ],
     ids=lambda options: "-".join(options),
 )
