@@ -13,6 +13,7 @@ import pytest
 import jaxvq
 from benchmarks.gpu_compiler import GPUS, compile_for, read_loops
 from jaxvq import robustness
+from jaxvq._engines import tuning
 from tests.support import bowl, rosenbrock
 
 pytestmark = [
@@ -65,8 +66,9 @@ def compiled_loops(gpu, function, shape):
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_trips_run_in_bursts_without_the_host(gpu, name):
     function, shape, waits = PROGRAMS[name]
-    (trip,) = (loop for loop in compiled_loops(gpu, function, shape).all() if loop.is_trip)
-    assert trip.count > 1 and trip.waits <= waits
+    (burst,) = (loop for loop in compiled_loops(gpu, function, shape).all() if loop.is_trip)
+    waits_in_a_trip = burst.waits / tuning.UNROLL
+    assert burst.count > 1 and waits_in_a_trip <= waits
 
 
 @pytest.mark.parametrize("gpu", GPUS)
