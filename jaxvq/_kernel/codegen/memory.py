@@ -20,11 +20,20 @@ _STACK_BYTES = 2**16
 _UINT8 = np.dtype("uint8")
 
 
+class _WholeStore(ir.StoreInstr):
+    """LLVM would make a masked store of a select, which is slow to write and to read back."""
+
+    def descr(self, buf: list[str]) -> None:
+        super().descr(buf)
+        buf[-1] = buf[-1].replace("store", "store volatile", 1)
+
+
 class Buffer(NamedTuple):
     code: Code
     pointer: Any
     dtype: np.dtype
     wide: bool
+    on_stack: bool = False
 
     def load(self, place: Place) -> Value:
         code, held = self.code, held_as(self.dtype)
@@ -43,7 +52,9 @@ class Buffer(NamedTuple):
         value = code.widen(value) if self.wide or code.fresh is not None else value
         value = value.cast("zext", _UINT8) if self.dtype == BOOL else value
         if pointer := self._adjacent(place):
-            code.builder.store(value.ir, pointer, align=self._alignment)
+            store = code.builder.store(value.ir, pointer, align=self._alignment)
+            if value.wide and isinstance(value.ir, ir.SelectInstr) and not self.on_stack:
+                store.__class__ = _WholeStore
         else:
             self._one_by_one("scatter", VOID, place, [value.ir], [])
 
@@ -109,7 +120,8 @@ class Scratch:
             self._on_stack += size
             slot = code.entry.alloca(ir.ArrayType(entry, max(node.size, 1)))
             slot.align = ALIGNMENT
-            return Buffer(code, code.entry.bitcast(slot, entry.as_pointer()), node.dtype, wide)
+            pointer = code.entry.bitcast(slot, entry.as_pointer())
+            return Buffer(code, pointer, node.dtype, wide, on_stack=True)
         if self._free[size] and not lasting:
             start = self._free[size].pop()
         else:
