@@ -64,7 +64,7 @@ def _value_alone(output: Any) -> tuple[Array, None]:
 
 
 def _gradient_and_hessian(
-    function: Callable[..., Any], mode: str, x: Array, inputs: list[Any]
+    function: Callable[..., Any], mode: str, x: Array, inputs: list[Any], _: Array
 ) -> tuple[Array, Array]:
     def gradient(x: Array) -> tuple[Array, Array]:
         found = value_and_gradient(function, mode, x, inputs)[1]

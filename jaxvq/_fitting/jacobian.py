@@ -31,7 +31,7 @@ class Jacobian:
         return _OTHER_MODE[offered] if self.is_auto else offered
 
     def __call__(
-        self, function: Callable[..., Points], mode: str, x: Array, inputs: list[Any]
+        self, function: Callable[..., Points], mode: str, x: Array, inputs: list[Any], _: Array
     ) -> tuple[Points, list[Array]]:
         def predict(x: Array) -> tuple[Array, Points]:
             points = function(x, inputs)

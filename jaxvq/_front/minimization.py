@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxvq._common.arrays import PyTree, norm, select
 from jaxvq._engines import Footprint, Placement, Program
+from jaxvq._front import lifting
 from jaxvq._front.inverse_hessian import InverseHessian
 from jaxvq._front.objective import Objective
 from jaxvq._front.scipy_options import EarlyStops
@@ -42,6 +43,8 @@ class State(NamedTuple):
     history: History | None
     trials: Array | None = None
     """Rejected trials in this search, if `EarlyStops` count them."""
+    lift: Array | None = None
+    """The factor on the value that the lane sees. Tests in the user's units have none."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,28 +66,34 @@ class Minimization(Program):
             blank = jnp.full((self.history, lane.x.size), jnp.nan, lane.x.dtype)
             history = History(blank, blank[:, 0], blank[:, 0])
         trials = None if self.stops is None else jnp.int32(0)
-        return State(lane, value, jnp.zeros_like(lane.x), aux, history, trials)
+        free_of_units = problem.solver.gtol is None and self.stops is None
+        lift = jnp.ones_like(lane.fun) if free_of_units else None
+        return State(lane, value, jnp.zeros_like(lane.x), aux, history, trials, lift)
 
     def trip(self, problem: Problem, state: State) -> State:
-        machine = self._machine(problem)
+        machine, lift = self._machine(problem, state), state.lift
         point = lanes.ask(machine, state.lane)
-        value, gradient, aux = self.objective.evaluate(point, problem.inputs)
-        lane, accepted = trip(machine, state.lane, point, value, gradient)
+        value, gradient, aux = self.objective.evaluate(point, problem.inputs, lift)
+        if lift is None:
+            lane, accepted = trip(machine, state.lane, point, value, gradient)
+        else:
+            lane, accepted, lift = lifting.trip(machine, state.lane, lift, point, value, gradient)
         history, trials = state.history, state.trials
         if self.stops is not None:
             lane, trials = self.stops.apply(state.lane, lane, trials)
         if history is not None:
-            grad_norm = norm(lane.region.feasible(lane.x, -lane.jac), machine.norm)
+            shown = lifting.lowered(lane, lift)
+            grad_norm = norm(lane.region.feasible(lane.x, -shown.jac), machine.norm)
             row = jnp.where(lane.nit > state.lane.nit, state.lane.nit, self.history)
             history = jax.tree.map(
                 lambda rows, entry: rows.at[row].set(entry, mode="drop"),
                 history,
-                History(lane.x, lane.fun, grad_norm),
+                History(lane.x, shown.fun, grad_norm),
             )
-        return State(lane, value, gradient, select(accepted, aux, state.aux), history, trials)
+        return State(lane, value, gradient, select(accepted, aux, state.aux), history, trials, lift)
 
     def review(self, problem: Problem, state: State) -> State:
-        machine = self._machine(problem)
+        machine = self._machine(problem, state)
         point = lanes.ask(machine, state.lane)
         return state._replace(lane=review(machine, state.lane, point, state.value, state.gradient))
 
@@ -92,10 +101,10 @@ class Minimization(Program):
         history = state.history
         if history is not None:
             history = history._replace(x=jax.vmap(self.objective.layout.unflatten)(history.x))
-        machine = self._machine(problem)
-        result = lanes.result(machine, state.lane, self.keep_hess_inv)
+        machine, lane = self._machine(problem, state), lifting.lowered(state.lane, state.lift)
+        result = lanes.result(machine, lane, self.keep_hess_inv)
         if self.keep_hess_inv and self.as_operator:
-            result = result._replace(hess_inv=InverseHessian.of(machine, state.lane))
+            result = result._replace(hess_inv=InverseHessian.of(machine, lane))
         return result._replace(aux=state.aux, history=history)
 
     def done(self, state: State) -> Array:
@@ -119,5 +128,6 @@ class Minimization(Program):
         storage = placed_storage(problem.solver.storage, self.objective.layout.size, placement)
         return problem._replace(solver=problem.solver._replace(storage=storage))
 
-    def _machine(self, problem: Problem) -> lanes.Machine:
-        return machine_for(problem.solver, self.objective.layout)
+    def _machine(self, problem: Problem, state: State) -> lanes.Machine:
+        machine = machine_for(problem.solver, self.objective.layout)
+        return machine if state.lift is None else machine._replace(gtol=machine.gtol * state.lift)

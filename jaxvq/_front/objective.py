@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Literal
@@ -20,8 +21,9 @@ from jaxvq._front.function import Function, off_the_mesh
 from jaxvq._front.structure import Structure, equations, has_custom_rules
 from jaxvq._solver.layout import Layout
 
-Derive = Callable[[Callable[..., PyTree], str, Array, list[Any]], PyTree]
-"""`derive(function, mode, x, inputs)` gives values and derivatives, in the mode that is named."""
+Derive = Callable[[Callable[..., PyTree], str, Array, list[Any], Array], PyTree]
+"""`derive(function, mode, x, inputs, lift)` gives values and derivatives, in the mode that is
+named. `lift` is a factor on the value of a minimisation."""
 
 _MODES = {"auto": ("reverse", "forward"), "reverse": ("reverse",), "forward": ("forward",)}
 
@@ -48,9 +50,10 @@ class Objective:
     programs: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
     """What engines have compiled. It lives here so that it is freed with the objective."""
 
-    def evaluate(self, x: Array, inputs: list[Any]) -> PyTree:
+    def evaluate(self, x: Array, inputs: list[Any], lift: Array | None = None) -> PyTree:
         """What `derive` gives. Custom rules are gone from it: differentiate the `Function`."""
-        flat = jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, x, *inputs)
+        factor = np.ones((), x.dtype) if lift is None else lift
+        flat = jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, x, *inputs, factor)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
 
     @functools.cached_property
@@ -65,15 +68,27 @@ class Objective:
         return largest
 
 
-def value_and_gradient(function: Callable[..., Any], mode: str, x: Array, inputs: list[Any]) -> Any:
-    """The value, flat gradient and aux of a function that gives (value, aux)."""
+def value_and_gradient(
+    function: Callable[..., Any], mode: str, x: Array, inputs: list[Any], lift: Any = 1.0
+) -> Any:
+    """The value, flat gradient and aux of a function that gives (value, aux).
 
-    def with_value(x: Array) -> tuple[Array, PyTree]:
+    `lift` enters where the mode begins, so that it keeps every partial result from underflowing.
+    """
+
+    def with_aux(x: Array) -> tuple[Array, PyTree]:
         value, aux = function(x, inputs)
-        return value, (value, aux)
+        lifted = value * jnp.asarray(lift).astype(value.dtype)
+        return lifted if mode == "reverse" else value, (lifted, aux)
 
-    derivative = jax.grad if mode == "reverse" else jax.jacfwd
-    gradient, (value, aux) = derivative(with_value, has_aux=True)(x)
+    if mode == "reverse":
+        gradient, (value, aux) = jax.grad(with_aux, has_aux=True)(x)
+    else:
+        # Tangents also pass through the large numbers of a model, so they need room above.
+        seed = jnp.minimum(jnp.asarray(lift, x.dtype), 2.0 ** (jnp.finfo(x.dtype).maxexp * 5 / 8))
+        from_x = jax.jacfwd(lambda move: with_aux(x + seed * move), has_aux=True)
+        gradient, (value, aux) = from_x(jnp.zeros_like(x))
+        gradient = gradient.astype(x.dtype) * (lift / seed)
     return value, gradient.astype(x.dtype), aux
 
 
@@ -96,14 +111,14 @@ def _by_value(function: Function, derive: Derive, diff: str) -> tuple[Objective,
     layout, outputs = function.layout, jax.tree.structure(function.outputs)
     structure, count = Structure(function.jaxpr), len(function.input_variables)
 
-    def lifted(x: Array, inputs: list[Any]) -> PyTree:
+    def rebuilt(x: Array, inputs: list[Any]) -> PyTree:
         leaves = jax.tree.leaves(layout.unflatten(x))
         flat = structure.evaluate(inputs[count:], *leaves, *inputs[:count])
         return jax.tree.unflatten(outputs, flat)
 
     def build(tables: dict[int, Any]) -> tuple[str, Any, PyTree]:
-        def derived(mode: str, x: Array, inputs: list[Any]) -> PyTree:
-            return derive(lifted, mode, x, _with(tables, inputs))
+        def derived(mode: str, x: Array, inputs: list[Any], lift: Array) -> PyTree:
+            return derive(rebuilt, mode, x, _with(tables, inputs), lift)
 
         return _trace_in_a_mode(derived, diff, _shapes(function, structure.constants))
 
@@ -118,11 +133,11 @@ def _by_derivative(function: Function, derive: Derive, diff: str) -> tuple[Objec
     treedef = jax.tree.structure(outputs)
 
     def build(tables: dict[int, Any]) -> tuple[str, Any, PyTree]:
-        def lifted(x: Array, inputs: list[Any]) -> list[Any]:
+        def rebuilt(x: Array, inputs: list[Any], lift: Array) -> list[Any]:
             inputs = _with(tables, inputs)
-            return structure.evaluate(inputs[count:], x, *inputs[:count])
+            return structure.evaluate(inputs[count:], x, *inputs[:count], lift)
 
-        return mode, jax.make_jaxpr(lifted)(*_shapes(function, structure.constants)), outputs
+        return mode, jax.make_jaxpr(rebuilt)(*_shapes(function, structure.constants)), outputs
 
     return _find((structure.key, treedef, mode), function, structure.constants, build)
 
@@ -163,9 +178,11 @@ def _trace_in_a_mode(
     raise errors[0]
 
 
-def _shapes(function: Function, constants: list[Any]) -> tuple[Any, list[Any]]:
-    x = jax.ShapeDtypeStruct((function.layout.size,), function.layout.dtype)
-    return x, [v.aval for v in function.input_variables] + list(map(jax.typeof, constants))
+def _shapes(function: Function, constants: list[Any]) -> tuple[Any, list[Any], Any]:
+    """Those of x, the inputs and the lift."""
+    size, dtype = function.layout.size, function.layout.dtype
+    inputs = [v.aval for v in function.input_variables] + list(map(jax.typeof, constants))
+    return jax.ShapeDtypeStruct((size,), dtype), inputs, jax.ShapeDtypeStruct((), dtype)
 
 
 def _with(tables: dict[int, Any], inputs: list[Any]) -> list[Any]:

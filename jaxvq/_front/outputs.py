@@ -45,10 +45,13 @@ def with_gradient(fun: Callable[..., Any], jac: Any) -> tuple[Callable[..., Any]
     return both, True
 
 
-def given_gradient(function: Any, mode: str, x: Array, inputs: list[Any]) -> tuple[Any, ...]:
+def given_gradient(
+    function: Any, mode: str, x: Array, inputs: list[Any], lift: Any = 1.0
+) -> tuple[Any, ...]:
     """Stands for `value_and_gradient` where the function gives the gradient itself."""
     value, gradient, aux = function(x, inputs)
-    return value, Layout.of(gradient).flatten_gradient(gradient).astype(x.dtype), aux
+    flat = Layout.of(gradient).flatten_gradient(gradient).astype(x.dtype)
+    return value * jnp.asarray(lift).astype(value.dtype), flat * lift, aux
 
 
 def _pair(output: Any, option: str, second: str) -> Any:

@@ -99,6 +99,40 @@ def test_tiny_values(dtype):
     np.testing.assert_allclose(result.x, truths, rtol=1e-3)
 
 
+def faint_spectra(fluxes):
+    """A noisy black body at each flux, whose best fit is the same for all but for that factor."""
+    microns = np.linspace(0.4, 2, 30, dtype=np.float32)
+    glow = lambda p: p[0] / microns**5 / jnp.expm1(14388 / (microns * p[1]))
+    shape = glow([1.2, 4400]) + np.random.default_rng(0).normal(0, 0.003, 30).astype(np.float32)
+    return lambda p, y: jnp.sum((glow(p) - y) ** 2), np.float32(fluxes)[:, None] * shape
+
+
+@pytest.mark.usefixtures("x64_off")
+@pytest.mark.parametrize("diff", ["reverse", pytest.param("forward", marks=pytest.mark.slow)])
+def test_values_whose_gradient_would_underflow(diff):
+    fluxes = np.array([1, 1e-13, 1e-15, 1e-17, 1e-20, 1e-24, 1e-21])
+    fun, spectra = faint_spectra(fluxes)
+    units = np.stack([fluxes, np.ones_like(fluxes)], axis=1)
+    starts = units * [1, 5000]
+    starts[-1, 0] = 0
+    options = dict(in_axes=0, diff=diff, keep_hess_inv=True, history=1)
+    result = jaxvq.minimize_batch(fun, starts, (spectra,), **options)
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, units * result.x[0], rtol=1e-3)
+    # What is reported belongs to the objective as it was given.
+    np.testing.assert_allclose(result.fun[1], 1e-26 * result.fun[0], rtol=1e-3)
+    np.testing.assert_allclose(result.history.fun[1], 1e-26 * result.history.fun[0], rtol=1e-3)
+    np.testing.assert_allclose(result.hess_inv[1, 0, 0], result.hess_inv[0, 0, 0], rtol=0.2)
+    assert abs(result.jac[1, 0]) < 1e-16
+
+
+@pytest.mark.usefixtures("x64_off")
+def test_a_faint_start_may_lead_to_an_ordinary_value():
+    well = lambda x: -1e6 * jnp.exp(-jnp.sum((x - 1) ** 2))
+    result = jaxvq.minimize(well, [9.0, 1.0])
+    assert result.success and result.fun == pytest.approx(-1e6)
+
+
 @pytest.mark.usefixtures("x64_off")
 class TestInFloat32:
     def test_variables_far_apart(self):
