@@ -36,7 +36,9 @@ _MESSAGES = {
     FitEnding.MAX_STEPS: "maxiter or maxfev was reached. Raise it, or start nearer to the answer.",
     FitEnding.NO_DESCENT: (
         "The cost does not fall, though the Jacobian promises that it will. Look for a kink or a "
-        "NaN region next to x (a Poisson mean must stay positive), and add bounds to avoid it."
+        "NaN region next to x (a Poisson mean must stay positive), and add bounds to avoid it. "
+        "Large numbers that cancel in the residuals do the same: subtract them first, or use "
+        "float64."
     ),
     FitEnding.PLATEAU: (
         "x lies on a plateau, where a parameter has lost its effect on the residuals. Start nearer "

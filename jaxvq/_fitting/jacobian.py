@@ -33,6 +33,8 @@ class Jacobian:
     def __call__(
         self, function: Callable[..., Points], mode: str, x: Array, inputs: list[Any], _: Array
     ) -> tuple[Points, list[Array]]:
+        """The last argument is an objective's lift, which a fit does not need."""
+
         def predict(x: Array) -> tuple[Array, Points]:
             points = function(x, inputs)
             return points.prediction, points

@@ -177,5 +177,5 @@ def test_each_scalar_parameter_has_its_own_derivative():
         p = layout.unflatten(x)
         return Points(p["a"] * jnp.exp(-p["b"] * inputs[0]))
 
-    _, blocks = Jacobian(is_auto=False)(function, "forward", jnp.array([2.0, 0.5]), [T])
+    _, blocks = Jacobian(is_auto=False)(function, "forward", jnp.array([2.0, 0.5]), [T], 1.0)
     np.testing.assert_allclose(blocks, [[np.exp(-T / 2)], [-2 * T * np.exp(-T / 2)]])
