@@ -11,6 +11,7 @@ from llvmlite import ir
 from jaxvq._kernel.automaton import Stages
 from jaxvq._kernel.codegen.blocks import Writer
 from jaxvq._kernel.codegen.code import BYTE, VOID, WORD, Code
+from jaxvq._kernel.codegen.detours import Timetable
 from jaxvq._kernel.codegen.job import Header, Job, Watch, word
 from jaxvq._kernel.codegen.memory import Buffer, Scratch, outside
 from jaxvq._kernel.codegen.values import Value
@@ -53,9 +54,9 @@ class _Lanes:
         self.memory: dict[Any, Buffer] = {}
         self._bind_variables()
         self.rows = self._register("rows", INT64, True)
-        self.next, self.limit, self.unreported, self.waited = (
-            self._register(name, INT64, False) for name in ("next", "limit", "unreported", "waited")
-        )
+        counter = functools.partial(self._register, dtype=INT64, varying=False)
+        self.next, self.limit, self.unreported = map(counter, ("next", "limit", "unreported"))
+        self.detours = Timetable(code, stages, counter)
 
     def run(self) -> None:
         code, stages = self.code, self.stages
@@ -72,20 +73,12 @@ class _Lanes:
             going = code.any(active.load(0))
             with code.only_if(going, likely=True):
                 self._block(stages.step)
-                with code.only_if(self._detour_is_due(wants_detour.load(0), active.load(0))):
-                    self.waited.store(0, code.constant(0))
+                with code.only_if(self.detours.is_due(wants_detour.load(0), active.load(0))):
                     self._block(stages.detour)
             return [going & code.peek(word(self.watch, Watch.STOP), atomic=True).eq(0)]
 
         code.repeat(one_round)
         self._report()
-
-    def _detour_is_due(self, wanting: Value, active: Value) -> Value:
-        """All lanes pay for a detour, so it is put off until waiting has cost half a round."""
-        lost, working = (self.code.mask(flag).call("ctpop") for flag in (wanting & active, active))
-        waited = self.waited.load(0) + lost
-        self.waited.store(0, waited)
-        return waited * 2 >= working
 
     def _exchange(self, ended: Value) -> None:
         """Results out and problems in, for the lanes that have ended."""
