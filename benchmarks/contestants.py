@@ -18,6 +18,7 @@ OURS = {
     "jaxvq": {},
     "jaxvq, jit": {},
     "jaxvq, jit(vmap)": {},
+    "jaxvq, default options": {"gtol": None},
     "jaxvq, XLA": {"engine": "xla"},
     "jaxvq, limited memory": {"storage": jaxvq.LimitedMemory(5)},
 }
@@ -37,7 +38,7 @@ class Contestant:
 
 
 def ours(work, gtol, name, in_turn):
-    options = dict(gtol=gtol, bounds=work.bounds, **OURS[name])
+    options = dict(gtol=gtol, bounds=work.bounds) | OURS[name]
 
     def batch(x0, *data):
         result = jaxvq.minimize_batch(work.fun, x0, data, in_axes=0, **options)

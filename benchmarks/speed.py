@@ -94,6 +94,7 @@ def summary(title, found):
         "our lead": lead("jaxvq"),
         "`jit`": lead("jaxvq, jit"),
         "`jit(vmap)`": lead("jaxvq, jit(vmap)"),
+        "default options": lead("jaxvq, default options"),
         '`engine="xla"`': lead("jaxvq, XLA"),
         "limited memory": lead("jaxvq, limited memory"),
         "time / floor": found.seconds("jaxvq") / found.floor(),
