@@ -7,7 +7,7 @@ nothing, and the solver, which is free of units, never knows.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxvq._common.arrays import dot
 from jaxvq._solver.endings import Ending
@@ -28,7 +28,11 @@ def trip(
     machine: Machine, lane: Lane, lift: Array, point: Array, value: Array, gradient: Array
 ) -> tuple[Lane, Array, Array]:
     """The solver's trip, and the next lift. A faint start is not taken in, but evaluated again."""
-    factor = _next_factor(machine, lane, lift, value, gradient)
+    # A given H₀ is in the units of the value as it was.
+    at_the_start = (lane.phase == ANCHORING) & lane.unscaled & (lane.nfev + 1 < machine.maxfev)
+    factor = lax.cond(
+        at_the_start, lambda: _next_factor(lane, lift, value, gradient), lambda: jnp.ones_like(lift)
+    )
     again = factor > 1
     # A trip leaves an ended lane as it is.
     paused = lane.in_phase(Ending.STOPPED, again)
@@ -50,7 +54,7 @@ def lowered(lane: Lane, lift: Array | None) -> Lane:
     return lane._replace(fun=lane.fun / lift, jac=lane.jac / lift, units=units)
 
 
-def _next_factor(machine: Machine, lane: Lane, lift: Array, value: Array, gradient: Array) -> Array:
+def _next_factor(lane: Lane, lift: Array, value: Array, gradient: Array) -> Array:
     exponents = min(jnp.finfo(value.dtype).maxexp, jnp.finfo(lift.dtype).maxexp)
     if exponents < np.finfo(np.float32).maxexp:
         return jnp.ones_like(lift)
@@ -61,6 +65,4 @@ def _next_factor(machine: Machine, lane: Lane, lift: Array, value: Array, gradie
     level = jnp.abs(value).astype(lift.dtype) + dot(pull, size)
     faint = (level < least) & ((value != 0) | (jnp.max(pull) > 0))
     has_room = (lift < step**_MOST_STEPS) & (jnp.max(pull) < step)
-    # A given H₀ is in the units of the value as it was.
-    at_the_start = (lane.phase == ANCHORING) & lane.unscaled & (lane.nfev + 1 < machine.maxfev)
-    return jnp.where(at_the_start & faint & has_room, step, jnp.ones_like(lift))
+    return jnp.where(faint & has_room, step, jnp.ones_like(lift))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxvq._common.arrays import dot, matvec, max_norm
 from jaxvq._solver.units import Units
@@ -141,16 +141,18 @@ def observe(
     level = jnp.maximum(jnp.abs(value), terms)
     size = sizes(x, last.peak, dot(descent, direction), level, limit) * units.per_x
     scale = 1 / jnp.maximum(size, jnp.finfo(x.dtype).tiny)
-    distance, last_step = max_norm(direction * scale), max_norm(pair.s * scale)
+    distance = max_norm(direction * scale)
 
-    pull, change = jnp.abs(descent), jnp.abs(pair.y)
-    nothing_left = is_rounding(value, terms, eps)
-    believed = (last_step <= _LOCAL) | (nothing_left & (jnp.abs(pair.b - 1) <= _LOCAL))
-    # The last step's secant gives the distance too, and does not depend on H.
-    believed &= last_step * max_norm(pull) <= 4 * limit * max_norm(change)
-    believed &= jnp.all((_STIRRED * pull < change) | held)
-    believed &= nothing_left | is_slight(dot(pull, jnp.abs(scaled_x)), value, eps)
+    def is_believed() -> Array:
+        pull, change, last_step = jnp.abs(descent), jnp.abs(pair.y), max_norm(pair.s * scale)
+        nothing_left = is_rounding(value, terms, eps)
+        believed = (last_step <= _LOCAL) | (nothing_left & (jnp.abs(pair.b - 1) <= _LOCAL))
+        # The last step's secant gives the distance too, and does not depend on H.
+        believed &= last_step * max_norm(pull) <= 4 * limit * max_norm(change)
+        believed &= jnp.all((_STIRRED * pull < change) | held)
+        return believed & (nothing_left | is_slight(dot(pull, jnp.abs(scaled_x)), value, eps))
 
+    believed = lax.cond(distance <= limit, is_believed, lambda: jnp.bool_(False))
     shadows, explored = last.shadows, jnp.bool_(True)
     if shadows is not None:
         shadows = _fade(shadows, pair, held)
