@@ -82,7 +82,7 @@ def limited_memory_step():
     return (
         f"{ours:.0f} ms, {sizes[0]:.0f} MB",
         f"`optax.lbfgs`: {theirs:.0f} ms, {sizes[1]:.0f} MB",
-        f"{theirs / ours:.2f}× faster",
+        f"{theirs / ours:.2f}× its speed",
     )
 
 
