@@ -23,7 +23,8 @@ class Differences:
 
     A step is a share of the variable's size. A start at or near zero says nothing of that size, so
     a step whose effect drowns in rounding is lengthened, and the first steps are shortened until
-    their parabolas predict the function.
+    their parabolas predict the function. A variable may also end far below its size, so a step
+    whose effect drowns the value is shortened.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Differences:
             if not chosen:
                 if self._longest is None:
                     self._longest = self._shorten(x, value, steps, offsets, changes)
+                self._close_in(x, value, offsets, changes)
                 self._lengthen(x, value, steps, offsets, changes)
             return np.where(np.ptp(offsets, axis=0) * offsets[0] != 0, _fit(offsets, changes)[0], 0)
 
@@ -75,6 +77,24 @@ class Differences:
                 offsets[:, sound], changes[:, sound] = coarse[0][:, sound], coarse[1][:, sound]
             doubted, coarse = doubted & ~sound, fine
         return longest
+
+    def _close_in(self, x: Any, value: float, offsets: Any, changes: Any) -> None:
+        """Improve the samples in place, where they dwarf the value or are not finite."""
+        wanted = offsets[0] != 0
+        for _ in range(_TRIES):
+            steps, bend = np.abs(offsets).max(axis=0), np.abs(_fit(offsets, changes)[1])
+            finite = np.isfinite(changes).all(axis=0)
+            shorter = np.where(finite, _FACTOR * np.sqrt(abs(value) / bend), steps / _FACTOR)
+            wanted &= shorter > 0
+            shorter = np.maximum(shorter, _SHARE * np.abs(x))
+            wanted &= shorter < steps / 2
+            if not wanted.any():
+                return
+            near = self._sample(x, value, shorter, wanted)
+            # A term that cancels may hide so short a step, or show only its rounding.
+            near_bend = np.abs(_fit(*near)[1])
+            wanted &= ~finite | ((near_bend > 0) & (near_bend <= 2 * bend))
+            offsets[:, wanted], changes[:, wanted] = near[0][:, wanted], near[1][:, wanted]
 
     def _lengthen(self, x: Any, value: float, steps: Any, offsets: Any, changes: Any) -> None:
         """Improve the samples in place. A variable without any effect keeps its own."""

@@ -114,6 +114,34 @@ def test_a_variable_in_any_units_without_jac(rate, start):
     assert result.success and abs(result.x[0] / rate - 1) < 1e-4
 
 
+@pytest.mark.parametrize("unit", [1, 1e-9])
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: x @ x,
+        lambda x: x @ x + x[0] * x[1] + 0.1 * x[0] ** 3,
+        lambda x: np.cosh(x[0]) - 1 + x[1] ** 2,
+    ],
+    ids=["sphere", "lopsided", "cancelling"],
+)
+def test_a_minimum_at_the_origin_without_jac(fun, unit):
+    result = so.minimize(lambda x: fun(x / unit), [unit, 3 * unit], method=jaxvq.scipy_method)
+    assert result.success and np.abs(result.x).max() < 1e-7 * unit
+
+
+def test_a_difference_that_overflows_is_shortened():
+    """A variable without an effect gets a huge size from a slope that is only rounding."""
+
+    def fun(x):
+        return np.log(np.exp(x[0]) + np.exp(x[0] + x[1])) - x[0]
+
+    x, box = np.array([0.5, 0.0]), (np.full(2, -np.inf), np.full(2, np.inf))
+    differences = Differences(lambda points: [*map(fun, points)], box)
+    for size in 1, 1e10:
+        gradient = differences.gradient(x, fun(x), np.array([size, 1]))
+        np.testing.assert_allclose(gradient, [0, 0.5], atol=1e-9)
+
+
 @pytest.mark.parametrize("offset", [0, 1e4])
 def test_differences_at_zero_are_right_in_any_units(offset):
     units = 10.0 ** np.arange(-15, 16, 3)
