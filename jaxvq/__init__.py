@@ -23,7 +23,7 @@ from jaxvq._storages import LimitedMemory
 
 _old_names.restore_old_names()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "SSBFGS",

@@ -32,7 +32,7 @@ def minimize(
     diff: str = "auto",
     engine: str = "auto",
     method: str | Rule = "vbfgs",
-    storage: str | Storage = "inverse",
+    storage: str | Storage | None = None,
     line_search: LineSearch = DEFAULT_SEARCH,
     gtol: Scalar = None,
     norm: float = math.inf,
@@ -75,7 +75,8 @@ def minimize(
         diff: `"reverse"`, `"forward"`, or `"auto"`, which goes forward where reverse mode cannot.
         engine: `"xla"`, `"native"`, or `"auto"`, which takes the native one on a CPU where it can.
         method: See `Solver`.
-        storage: See `Solver`.
+        storage: See `Solver`. By default it is dense, and from 400 variables limited memory,
+            unless another option needs the matrix.
         line_search: See `Solver`.
         gtol: See `Solver`.
         norm: See `Solver`.
@@ -116,7 +117,7 @@ def minimize_batch(
     diff: str = "auto",
     engine: str = "auto",
     method: str | Rule = "vbfgs",
-    storage: str | Storage = "inverse",
+    storage: str | Storage | None = None,
     line_search: LineSearch = DEFAULT_SEARCH,
     gtol: Scalar = None,
     norm: float = math.inf,
@@ -152,7 +153,7 @@ def minimize_batch(
         diff: As for `minimize`.
         engine: As for `minimize`.
         method: See `Solver`.
-        storage: See `Solver`.
+        storage: As for `minimize`. `keep_hess_inv` keeps the default dense.
         line_search: See `Solver`.
         gtol: See `Solver`.
         norm: See `Solver`.
@@ -163,5 +164,6 @@ def minimize_batch(
     own = dict(method=method, storage=storage, line_search=line_search, gtol=gtol, norm=norm)
     own |= dict(maxiter=maxiter, maxfev=maxfev, max_dense_bytes=max_dense_bytes)
     request = Request(has_aux, bounds, hess_inv0, x_scale, keep_hess_inv, history, diff, engine)
-    request = replace(request, progress=progress, constraints=constraints)
+    may_limit = storage is None and not keep_hess_inv
+    request = replace(request, progress=progress, constraints=constraints, may_limit=may_limit)
     return request.solve(solver_from(own), fun, x0, args, in_axes)

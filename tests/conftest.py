@@ -1,5 +1,6 @@
 """The suite runs in float64, on four virtual devices, and under JAX's strictest promotion rules."""
 
+import gc
 import os
 
 import jax
@@ -13,6 +14,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of objects: at Python's default, collecting them is a tenth of the time.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture
@@ -40,3 +43,9 @@ def forget_programs():
 def xla_engine(monkeypatch):
     """For tests of the XLA engine's own workings."""
     monkeypatch.setenv("JAXVQ_ENGINE", "xla")
+
+
+@pytest.fixture
+def nnx():
+    """NNX reads JAX's private names, so a new JAX can break its import until Flax follows."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

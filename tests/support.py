@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxvq
 
@@ -104,3 +105,8 @@ def _on_event(name, _seconds, **_):
 
 
 jax.monitoring.register_event_duration_secs_listener(_on_event)
+
+
+def slow(*values):
+    """One case of a parametrised test, left to the slow run."""
+    return pytest.param(*values, marks=pytest.mark.slow)

@@ -11,7 +11,8 @@ from tests.gpu.simulated import simulated_gpu
 from tests.support import python
 
 
-@pytest.mark.parametrize("engine", ["auto", pytest.param("xla", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["auto", "xla"])
 def test_the_main_job_finds_the_known_minimum(engine, monkeypatch):
     monkeypatch.setenv("JAXVQ_ENGINE", engine)
     run = python("-m", "jaxvq")

@@ -77,6 +77,7 @@ def test_draws_do_not_depend_on_the_tiling_or_the_cores(monkeypatch):
     assert_close(solve(20).x, usual.x[:20], 1e-9)
 
 
+@pytest.mark.slow
 def test_no_noise_is_the_search_itself():
     plain = jaxvq.minimize(rosenbrock, [0, 0], maxiter=8)
     same = jaxvq.minimize(rosenbrock, [0, 0], maxiter=8, line_search=Perturbed(Wolfe(), 0.0, KEY))

@@ -40,6 +40,7 @@ def test_saturating_is_minus_the_integral_of_nu(t):
     assert_close(potential.value(jnp.array(t), 3), expected, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [VBFGS, VDFP])
 @pytest.mark.parametrize("gamma", [-2.0, 0.19])
 def test_newton_equals_the_closed_form(rule, gamma):

@@ -11,6 +11,7 @@ from tests.support import CASES, RULES, assert_close, assert_identical, build, r
 every_rule = pytest.mark.parametrize("rule", RULES.values(), ids=RULES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_every_form_matches_the_reference(case):
     rule, B, s, y = build(case["rule"]), np.array(case["B"]), case["s"], case["y"]

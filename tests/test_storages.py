@@ -1,10 +1,16 @@
+import functools
+import pickle
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxvq
-from jaxvq._storages import Inverse
+from jaxvq._front import request
+from jaxvq._storages import AUTOMATIC_MEMORY, LIMITED_FROM, Inverse
 from jaxvq._storages.delayed import LARGE_N
-from tests.support import RULES, assert_close, assert_identical, bowl, rosenbrock, starts
+from tests.support import RULES, assert_close, assert_identical, bowl, rosenbrock, slow, starts
 
 START, CENTRE = starts(2, 5)
 
@@ -23,6 +29,7 @@ def test_dense_storages_give_the_same_iterates(name):
         assert_close((other.history.x, other.hess_inv), (inverse.history.x, inverse.hess_inv), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["vdfp", "bounded"])
 def test_the_solver_applies_the_rule_itself(name):
     result, gradient = run(RULES[name], "inverse"), lambda x: 2 * x + np.sinh(x) + 2 * x.sum()
@@ -76,9 +83,55 @@ def test_limited_memory_refuses_a_rule_by_name(rule):
         jaxvq.Solver(RULES[rule], jaxvq.LimitedMemory())
 
 
+def separable(x):
+    return jnp.sum(jnp.linspace(1, 10, x.size, dtype=x.dtype) * (x - 1) ** 2)
+
+
+@pytest.mark.parametrize("n, dtype", [(20_000, "float32"), slow(100_000, "float64")])
+def test_many_variables_take_linear_memory_by_default(n, dtype):
+    result = jaxvq.minimize(separable, np.zeros(n, dtype))
+    assert result.success and "Result(x=" in repr(result)
+    np.testing.assert_allclose(result.x, 1, rtol=1e-4)
+    assert sum(leaf.size for leaf in jax.tree.leaves(result)) < 25 * n
+    assert n == 20_000 or result.hess_inv is None
+
+
+@pytest.mark.slow
+def test_the_default_limited_memory_still_gives_a_matrix():
+    x0, solve = np.zeros(LIMITED_FROM), functools.partial(jaxvq.minimize, separable)
+    result = solve(x0)
+    matrix = result.hess_inv
+    assert isinstance(matrix, jax.Array) and matrix is result["hess_inv"]
+    assert_identical(matrix, matrix.T)
+    curvatures = 1 / np.linalg.eigvalsh(matrix)
+    assert curvatures.min() > 1 and curvatures.max() < 40
+    assert_identical(pickle.loads(pickle.dumps(result)).hess_inv, matrix)
+    assert isinstance(jax.device_get(result).hess_inv, np.ndarray)
+    pair = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), result)
+    assert_close((pair.hess_inv[1], pair.best().hess_inv), (matrix, matrix), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"storage": "inverse"},
+        {"method": "ssbroyden"},
+        {"hess_inv0": np.eye(LIMITED_FROM)},
+        {"line_search": jaxvq.Exact()},
+        {"keep_hess_inv": True},
+        {},
+    ],
+    ids=lambda options: "".join(options),
+)
+def test_options_that_need_the_matrix_keep_it(options, monkeypatch):
+    monkeypatch.setattr(request, "run", lambda program, batch, **_: batch.problem.solver)
+    solver = jaxvq.minimize_batch(separable, np.zeros((2, LIMITED_FROM)), **options)
+    assert solver.storage == ("inverse" if options else AUTOMATIC_MEMORY)
+
+
 def test_a_huge_matrix_is_refused_before_it_is_allocated():
     with pytest.raises(ValueError, match=r"7\.45e\+03 GiB.*memory_size"):
-        jaxvq.minimize(rosenbrock, np.zeros(10**6))
+        jaxvq.minimize(rosenbrock, np.zeros(10**6), storage="inverse")
     with pytest.raises(ValueError, match="max_dense_bytes"):
         jaxvq.Solver(max_dense_bytes=799).init(np.zeros(10))
     jaxvq.Solver(max_dense_bytes=800).init(np.zeros(10))

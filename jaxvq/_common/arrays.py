@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -103,6 +104,12 @@ def x64(enabled: bool) -> Any:
 def setting(name: str) -> Any:
     """One of JAX's settings, as this thread sees it."""
     return getattr(jax.config, name)
+
+
+def in_native_order(value: Any) -> Any:
+    """JAX refuses the big-endian arrays of FITS files."""
+    is_swapped = isinstance(value, np.ndarray) and not value.dtype.isnative
+    return value.astype(value.dtype.newbyteorder("=")) if is_swapped else value
 
 
 def is_key(leaf: Any) -> bool:

@@ -19,6 +19,12 @@ def is_known(value: Any) -> bool:
     return not isinstance(value, jax.core.Tracer) and getattr(value, "is_fully_addressable", True)
 
 
+@jax.jit
+def canary() -> jax.Array:
+    """A tracer under `jit`, even where every input is a constant."""
+    return jnp.zeros((), bool)
+
+
 def peek(value: Any) -> Any:
     """The value on the host if it is known, so that a test of it stays out of any trace."""
     return np.asarray(value) if isinstance(value, jax.Array) and is_known(value) else value

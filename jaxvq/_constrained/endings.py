@@ -1,13 +1,9 @@
 """How a constrained solve can end: the public status, its cause, and what to tell the user."""
 
-import enum
-
-from jaxvq._machine.status import CAUSE, Status
+from jaxvq._machine.status import CAUSE, AnyEnding, Status
 
 
-class ConstrainedEnding(enum.IntEnum):
-    """A status and its cause, as status + 8·cause, like the endings without constraints."""
-
+class ConstrainedEnding(AnyEnding):
     SETTLED = Status.CONVERGED.value
     SMALL_GRADIENT = Status.CONVERGED + CAUSE
     MAX_STEPS = Status.MAX_STEPS.value
@@ -18,10 +14,6 @@ class ConstrainedEnding(enum.IntEnum):
     ROUNDING = Status.PRECISION_LIMIT.value
     STOPPED = Status.STOPPED.value
     INFEASIBLE = Status.INFEASIBLE.value
-
-    @property
-    def status(self) -> Status:
-        return Status(self % CAUSE)
 
     @property
     def message(self) -> str:

@@ -22,7 +22,7 @@ from jaxvq._constrained.trip import trip
 from jaxvq._machine.box import Box, check_bounds
 from jaxvq._machine.program import Evaluator, Footprint, Program
 from jaxvq._machine.status import status_of
-from jaxvq._solver.options import machine_for
+from jaxvq._solver.options import check_scale, check_values, machine_for
 from jaxvq._solver.result import History
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -126,11 +126,9 @@ def settings_for(
     """If something that was traced is invalid, the lane will end `NOT_FINITE`."""
     solver, machine = problem.solver, machine_for(problem.solver, layout)
     box = None if problem.bounds is None else Box.of(problem.bounds, layout)
-    valid = machine.rule.check(layout.size) & solver._check_limits() & check_bounds(problem.sides)
-    if box is not None:
-        valid &= check_bounds(box)
-    if problem.x_scale is not None:
-        valid &= jnp.all((problem.x_scale > 0) & (problem.x_scale < jnp.inf))
+    # To check `hess_inv0` would cost a factorisation each trip. A restart discards a bad one.
+    valid = check_values(solver, layout.size, box, None)
+    valid &= check_bounds(problem.sides) & check_scale(problem.x_scale)
     return Settings(
         layout=layout,
         rule=machine.rule,

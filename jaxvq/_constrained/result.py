@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxvq._constrained.endings import ConstrainedEnding
-from jaxvq._machine.status import CAUSE, Status
+from jaxvq._machine.status import Status
 from jaxvq._solver.result import Result
 
 _MOST_NAMES = 6
@@ -14,18 +14,7 @@ class ConstrainedResult(Result):
 
     @property
     def message(self) -> str:
-        status, endings = np.asarray(self.status), np.asarray(self.ending)
-        codes = np.where(endings % CAUSE == status, endings, status)
-        found, counts = np.unique(codes, return_counts=True)
-        lines = []
-        for count, ending in zip(counts, map(ConstrainedEnding, found.tolist()), strict=True):
-            text = (
-                ending.message.format(self._conflict())
-                if "{}" in ending.message
-                else ending.message
-            )
-            lines.append(f"{count} {ending.status.name}: {text}" if codes.ndim else text)
-        return "\n".join(lines)
+        return ConstrainedEnding.describe(self.status, self.ending).format(self._conflict())
 
     def _conflict(self) -> str:
         """The constraints that pull against each other, in any lane that is infeasible."""

@@ -19,6 +19,7 @@ from jaxvq._constrained.lane import (
     Settings,
 )
 from jaxvq._constrained.survey import CALL, is_recent, probe_length
+from jaxvq._stopping.limits import Limits
 
 # A solve has stalled after this many idle steps.
 _PATIENCE = 3
@@ -106,7 +107,8 @@ def _negligible(settings: Settings, lane: Lane) -> Array:
     size = jnp.clip(jnp.abs(lane.here.x - found.origin), x / 100, x)
     former = jnp.minimum(found.size, found.visited)
     zero = jnp.where(x <= 100 * _AS_GOOD_AS_ZERO * former, _AS_GOOD_AS_ZERO * former, 0)
-    return settings.eps**0.5 * size + jnp.maximum(zero, 4 * settings.eps * former)
+    share = min(settings.eps**0.5, Limits(settings.eps).distance)
+    return share * size + jnp.maximum(zero, 4 * settings.eps * former)
 
 
 def _has_settled(settings: Settings, lane: Lane) -> Array:

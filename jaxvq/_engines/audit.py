@@ -49,9 +49,11 @@ def audit(program: Program, batch: Batch, results: PyTree) -> str | None:
     eps = np.finfo(np.float32 if has_singles else np.float64).eps
     # With other constants, a loop such as `while t != 1: t += 0.25` would never end.
     all_end = not any(equation.primitive.name == "while" for equation in inside)
-    for row, (problem, result) in zip(rows, cases, strict=True):
+    for row, case in zip(rows, cases, strict=True):
+        compare = functools.partial(_compare, *case, float(eps), all_end)
+        # XLA's optimiser has faults too, so JAX's operations, run one by one, have the last word.
         with np.errstate(all="ignore"):
-            if difference := _compare(evidence, problem, result, float(eps), all_end):
+            if compare(evidence) and (difference := compare(program.evidence)):
                 return f"for problem {row} it gave {difference}"
     return None
 
@@ -83,7 +85,7 @@ def in_haste(lowered: Any) -> Callable[..., Any]:
 
 
 def _compare(
-    evidence: Callable[..., Any], problem: Problem, result: Any, eps: float, all_end: bool
+    problem: Problem, result: Any, eps: float, all_end: bool, evidence: Callable[..., Any]
 ) -> str | None:
     numbers = evidence(problem, result)
     claimed, found = map(_flat, numbers)
@@ -97,12 +99,13 @@ def _compare(
         inside = (low - slack <= claimed) & (claimed <= high + slack)
         if np.all(agrees := np.where(np.isfinite(claimed), inside, may_overflow)):
             return None
-        moves_data = all_end and count >= _SHAKES_OF_X
-        # Where the data must stay, x goes further, until it changes how its sums with them round.
-        share = _ROUNDINGS * eps if all_end or count < _SHAKES_OF_X else eps ** (2 / 3)
-        shake = functools.partial(_shaken, rng, share)
-        x = jax.tree.map(shake, result.x, problem.x0)
-        shaken = jax.tree.map(shake, problem) if moves_data else problem
+        is_early, shake = count < _SHAKES_OF_X, functools.partial(_shaken, rng, _ROUNDINGS * eps)
+        # A small x must go further, until it changes how 1 + x or exp(x) rounds.
+        further = functools.partial(_shaken, rng, eps ** (2 / 3))
+        # One that has shrunk by many powers of ten may bear no shake of its first size.
+        sizes = problem.x0 if count % 2 else result.x
+        x = jax.tree.map(shake if is_early else further, result.x, sizes)
+        shaken = problem if is_early or not all_end else jax.tree.map(shake, problem)
         try:
             again = _flat(evidence(shaken, result._replace(x=x))[1])
         except Exception:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvq._common.arrays import PyTree
+from jaxvq._common.checks import canary
 from jaxvq._common.node import Node
 
 
@@ -32,7 +33,7 @@ class Batch(Node):
     @property
     def is_traced(self) -> bool:
         """Whether the host is out of reach. Under `jit` it is, even if every input is constant."""
-        leaves = *jax.tree.leaves(self.problem), _canary()
+        leaves = *jax.tree.leaves(self.problem), canary()
         return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
     def map(self, function: Callable[[Any, tuple[int, ...]], Any]) -> PyTree:
@@ -55,8 +56,3 @@ class Batch(Node):
     def unflatten(self, results: PyTree) -> PyTree:
         """PyTrees by flat index, in the shape of the grid."""
         return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), results)
-
-
-@jax.jit
-def _canary() -> Array:
-    return jnp.zeros((), bool)

@@ -27,6 +27,11 @@ SEMI_PUBLIC = (
 _LOG = logging.getLogger("jaxvq")
 
 
+def check_engine(engine: Any) -> None:
+    if not (isinstance(engine, str) and engine in ENGINES):
+        raise ValueError(f'`engine` must be "auto", "xla" or "native", but got {engine!r}.')
+
+
 def run(program: Program, batch: Batch, engine: str = "auto", progress: bool = False) -> PyTree:
     """The result of each problem, with the batch's dimensions in front."""
     engine = default_engine() if engine == "auto" else engine

@@ -25,6 +25,7 @@ from jaxvq._least_squares.fit import Fit
 from jaxvq._least_squares.losses import Points
 from jaxvq._least_squares.program import Fitting
 from jaxvq._reading.data import is_list
+from jaxvq._tracing.snapshot import made_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,9 +102,9 @@ class Curves:
             leaf, y = move_gaps(leaf, y, shapes.data, own)
             inputs.append(leaf)
 
-        def points(values: PyTree, passed: list[Any], y: Any, noise: Noise) -> Points:
+        def points(values: PyTree, passed: list[Any], y: Any, noise: Any) -> Points:
             prediction = shapes.predictor(parameters, inputs)(values, passed)
-            return observations.points(prediction, y, noise, Layout.of(values).dtype)
+            return observations.points(prediction, y, Noise(*noise), Layout.of(values).dtype)
 
         start, start_axes = shapes.flattened("p0", parameters.start)
         noise = read_sigma(self.sigma, y, shapes.data)
@@ -117,7 +118,8 @@ class Curves:
             x_scale = parameters.spread("x_scale", options.x_scale)
             options = dataclasses.replace(options, x_scale=x_scale)
         in_axes = (start_axes, *axes) if shapes.batch else SINGLE
-        posed = pose(points, start, args, in_axes, sides, options, needs_enough_points=True)
+        fun = made_of(points, *shapes.reads(parameters, inputs))
+        posed = pose(fun, start, args, in_axes, sides, options, needs_enough_points=True)
         data = None
         if wants_a_search(posed, self.p0 is not None):
             leaves = list(zip(inputs, shapes.own, strict=True))

@@ -19,6 +19,7 @@ from jaxvq._least_squares.losses import Points
 from jaxvq._reading.data import is_list
 from jaxvq._reading.points import as_point, is_plain_list
 from jaxvq._rules import Rule
+from jaxvq._tracing.snapshot import made_of
 
 
 def least_squares(
@@ -109,7 +110,8 @@ def least_squares(
 
     def posed() -> Posed:
         start = precision.at_least(as_point(x0), np.dtype(float) if is_wide else None)
-        return pose(points, start, args, SINGLE if in_axes is None else in_axes, sides, options)
+        fun = made_of(points, residuals, kwargs, is_wide)
+        return pose(fun, start, args, SINGLE if in_axes is None else in_axes, sides, options)
 
     def finish(posed: Posed) -> Fit:
         boxes.append(posed.batch.problem.bounds)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvq._common.checks import is_known, number, require
-from jaxvq._front.request import check_engine
+from jaxvq._engines import check_engine
 from jaxvq._least_squares import losses
 from jaxvq._reading.data import as_array
 from jaxvq._reading.solver import Solver

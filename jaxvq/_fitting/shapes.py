@@ -18,6 +18,7 @@ from jaxvq._fitting.observations import Noise, Shape, as_numbers, broadcasts
 from jaxvq._fitting.parameters import Parameters
 from jaxvq._reading.data import is_data, is_list, readings
 from jaxvq._tracing.from_numpy import as_written_or_dispatched
+from jaxvq._tracing.function import kept, key_of
 
 _LIBRARIES = str(pathlib.Path(__file__).parents[1]), *jax.__path__, *np.__path__
 
@@ -49,7 +50,12 @@ class Shapes:
         def predict(values: PyTree, passed: list[Any]) -> Any:
             return jnp.asarray(parameters.call(self.model, self._xdata(inputs, passed), values))
 
-        return jax.jit(predict)
+        # Where JAX inlines it, it hands its constants to the caller's trace, which keeps copies.
+        return jax.jit(predict, inline=True)
+
+    def reads(self, parameters: Parameters, inputs: list[Any]) -> tuple[Any, ...]:
+        """All that the `predictor` depends on, but for its arguments."""
+        return self.model, self._xdata(inputs, ["passed"] * len(inputs)), parameters.is_named
 
     def _xdata(self, inputs: list[Any], passed: list[Any]) -> PyTree:
         given, pairs = iter(passed), zip(inputs, self.passed, strict=True)
@@ -59,11 +65,11 @@ class Shapes:
         """(the passed inputs, y, noise) with one batch axis, and their `in_axes`."""
         chosen = [(a, own) for a, own, f in zip(inputs, self.own, self.passed, strict=True) if f]
         ranks = len(self.data), 2
-        own_noise = Noise(*(np.ndim(a) > rank for a, rank in zip(noise, ranks, strict=True)))
-        noise_axes = Noise(*(0 if own else None for own in own_noise))
+        own_noise = [np.ndim(a) > rank for a, rank in zip(noise, ranks, strict=True)]
+        noise_axes = tuple(0 if own else None for own in own_noise)
         arrays = [self._flat(*each) for each in chosen], self._flat(y, True)
         axes = [0 if own else None for _, own in chosen], 0, noise_axes
-        return (*arrays, Noise(*map(self._flat, noise, own_noise))), axes
+        return (*arrays, tuple(map(self._flat, noise, own_noise))), axes
 
     def flattened(self, name: str, values: dict[Any, Any]) -> tuple[Any, Any]:
         """A value for each parameter with one batch axis or none, and their `in_axes`."""
@@ -191,7 +197,9 @@ def _with_output(parameters: Parameters, shapes: Shapes) -> Shapes:
         if flag
     ]
     staged = shapes.predictor(parameters, shapes.inputs)
-    return dataclasses.replace(shapes, staged=staged, output=staged.eval_shape(values, passed))
+    key = key_of(shapes.reads(parameters, shapes.inputs), values, passed)
+    output = kept(shapes.model, "output", key, lambda: staged.eval_shape(values, passed))
+    return dataclasses.replace(shapes, staged=staged, output=output)
 
 
 def _matched(shapes: Shapes, y: Shape, batch_axes: int | None) -> Shapes:

@@ -21,6 +21,7 @@ from jaxvq._least_squares.fit import Fit
 from jaxvq._least_squares.losses import Points
 from jaxvq._least_squares.program import Fitting
 from jaxvq._tracing.objective import value_and_gradient
+from jaxvq._tracing.snapshot import made_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +58,7 @@ def pose(
 
     derive = Jacobian(options.diff == "auto")
     function, objective, batch = gather(
-        with_scale,
+        made_of(with_scale, points, options.loss, options.f_scale),
         x0,
         args,
         in_axes,

@@ -17,7 +17,7 @@ from jaxvq._machine.program import Problem
 from jaxvq._reading.bounds import as_bounds
 from jaxvq._reading.data import is_data, is_list, readings
 from jaxvq._reading.points import as_point
-from jaxvq._reading.solver import Solver, prepare
+from jaxvq._reading.solver import Solver, for_size, prepare
 from jaxvq._tracing.function import Function, Read, trace
 from jaxvq._tracing.objective import Derive, Objective, share
 
@@ -50,18 +50,21 @@ def gather(
     hess_inv0: Any = None,
     x_scale: Any = None,
     check: Callable[[Layout], None] = lambda layout: None,
+    may_limit: bool = False,
 ) -> tuple[Function, Objective, Batch]:
     """`fun` traced and shared, and its problems, whose `inputs` serve both.
 
-    `check` sees one problem's layout before anything else does.
+    `check` sees one problem's layout before anything else does. `may_limit` lets that layout
+    decide the solver's storage.
     """
     given = (as_point(x0), *(args if isinstance(args, tuple) else (args,)))
 
     @functools.cache
     def checked(layout: Layout, count: int | None) -> tuple[Any, ...]:
         check(layout)
-        start = prepare(solver, layout, hess_inv0, x_scale, count)
-        return None if bounds is None else as_bounds(bounds, layout, _shape(count)), *start
+        sized = for_size(solver, layout.size, hess_inv0) if may_limit else solver
+        start = prepare(sized, layout, hess_inv0, x_scale, count)
+        return sized, None if bounds is None else as_bounds(bounds, layout, _shape(count)), *start
 
     def check_and_trace(
         may_dispatch: bool, layout: Layout, count: int | None, args: PyTree
@@ -71,7 +74,7 @@ def gather(
 
     function, arrays, batched, count = _trace_some_reading(check_and_trace, given, in_axes)
     layout = function.layout
-    bounds, hess_inv0, x_scale = checked(layout, count)
+    solver, bounds, hess_inv0, x_scale = checked(layout, count)
     objective, constants = share(function, derive, diff)
 
     split = len(layout.shapes)

@@ -18,6 +18,7 @@ from jaxvq._line_searches import Exact, Perturbed
 from jaxvq._machine.box import Box
 from jaxvq._reading.points import as_point
 from jaxvq._storages import LimitedMemory
+from jaxvq._tracing.snapshot import made_of
 
 # A step costs about n²·(n + m) operations, on dense matrices.
 MAX_VARIABLES, MAX_ROWS = 500, 2000
@@ -130,8 +131,7 @@ def _as_demand(name: str, given: Any) -> Demand:
     if np.any(getattr(given, "keep_feasible", False)):
         warn(f"`keep_feasible` of `{name}` is ignored. Only `bounds` hold at every evaluation.")
     if hasattr(given, "fun"):
-        jac = (lambda x, *_: given.jac(x)) if callable(given.jac) else None
-        return Demand(name, lambda x, *_: given.fun(x), jac, given.lb, given.ub)
+        return Demand(name, _with(given.fun), _with(given.jac), given.lb, given.ub)
     matrix = np.asarray(given.A.toarray() if hasattr(given.A, "toarray") else given.A, float)
 
     def product(x: Any, *_: Any) -> Any:
@@ -139,7 +139,7 @@ def _as_demand(name: str, given: Any) -> Demand:
         check_columns(name, matrix, flat.size)
         return matmul(jnp.asarray(matrix, flat.dtype), flat)
 
-    return Demand(name, product, None, given.lb, given.ub, matrix)
+    return Demand(name, made_of(product, None, matrix), None, given.lb, given.ub, matrix)
 
 
 def check_columns(name: str, matrix: np.ndarray, n: int) -> None:
@@ -157,13 +157,13 @@ def _from_dict(name: str, given: Mapping[str, Any]) -> Demand:
     if not callable(fun):
         raise ValueError(f'The "fun" of `{name}` must be a function, but is {fun!r}.')
     own = given.get("args", ())
-    return Demand(
-        name,
-        lambda x, *_: fun(x, *own),
-        (lambda x, *_: jac(x, *own)) if callable(jac) else None,
-        0.0,
-        0.0 if kind.lower() == "eq" else None,
-    )
+    upper = 0.0 if kind.lower() == "eq" else None
+    return Demand(name, _with(fun, own), _with(jac, own), 0.0, upper)
+
+
+def _with(fun: Any, own: Any = ()) -> Any:
+    """SciPy's constraints get their `own` arguments, and not the objective's."""
+    return (lambda x, *_: fun(x, *own)) if callable(fun) else None
 
 
 def _side(demand: Demand, which: str, shape: tuple[int, ...], batch: tuple[int, ...]) -> Any:

@@ -12,6 +12,7 @@ from jaxvq._common.arrays import PyTree
 from jaxvq._common.layout import Layout
 from jaxvq._reading.points import as_point, as_value
 from jaxvq._tracing.function import Read
+from jaxvq._tracing.snapshot import made_of
 
 # JAX's own derivative is exact, so it stands in for each of SciPy's differences.
 _AUTOMATIC = None, False, "2-point", "3-point", "cs"
@@ -43,7 +44,7 @@ def with_gradient(fun: Callable[..., Any], jac: Any) -> tuple[Callable[..., Any]
         output = _pair(output, "`jac=True`", "gradient") if jac is True else (output, jac(x, *args))
         return output[0], _like(as_point(x), output[1])
 
-    return both, True
+    return made_of(both, fun, jac), True
 
 
 def given_gradient(

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 
 from jaxvq._common import checks
 from jaxvq._common.arrays import PyTree
+from jaxvq._common.layout import Layout
 from jaxvq._constrained.program import ConstrainedMinimization, ConstrainedProblem
-from jaxvq._engines import Batch, run
+from jaxvq._engines import Batch, check_engine, run
 from jaxvq._front import sensitivity
 from jaxvq._front.arguments import gather
 from jaxvq._front.callback import Callback, run_with_callback
@@ -25,18 +26,17 @@ from jaxvq._front.implicit import differentiable
 from jaxvq._front.outputs import given_gradient, reader, with_gradient
 from jaxvq._front.rows import constrained_reader, linearize, with_constraints
 from jaxvq._front.transformations import transformable
-from jaxvq._machine.program import Program
 from jaxvq._reading.points import split_point
 from jaxvq._reading.solver import Solver
 from jaxvq._solver.early_stops import EarlyStops
-from jaxvq._solver.program import Minimization
+from jaxvq._solver.options import has_room_for_a_matrix
+from jaxvq._solver.program import Form, Minimization
 from jaxvq._solver.result import Result
+from jaxvq._storages import LimitedMemory
 from jaxvq._tracing.objective import value_and_gradient
 
-
-def check_engine(engine: Any) -> None:
-    if not (isinstance(engine, str) and engine in ("auto", "xla", "native")):
-        raise ValueError(f'`engine` must be "auto", "xla" or "native", but got {engine!r}.')
+Prepared = tuple[Minimization | ConstrainedMinimization, Any, Batch]
+"""The program, what gives it derivatives, and its problems."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +57,8 @@ class Request:
     stops: EarlyStops | None = None
     as_operator: bool = False
     constraints: Any = ()
+    may_limit: bool = False
+    """Whether the storage was left out, so that a large problem may get limited memory."""
 
     def solve(
         self, solver: Solver, fun: Callable[..., Any], x0: PyTree, args: Any, in_axes: Any
@@ -78,11 +80,8 @@ class Request:
         args: Any,
         in_axes: Any,
         restore: Callable[[PyTree], PyTree] | None = None,
-    ) -> tuple[Program, Any, Batch]:
-        """The program, what gives it derivatives, and its problems.
-
-        `x0` and `restore` are what `split_point` gives.
-        """
+    ) -> Prepared:
+        """`x0` and `restore` are what `split_point` gives."""
         check_engine(self.engine)
         checks.count("history", self.history, 0)
         fun, has_jac = with_gradient(fun, self.jac)
@@ -105,18 +104,25 @@ class Request:
             return self._constrained(gathered, has_jac, demands)
         return self._plain(gathered, has_jac)
 
-    def _plain(self, gathered: Callable[..., Any], has_jac: bool) -> tuple[Program, Any, Batch]:
+    def _plain(self, gathered: Callable[..., Any], has_jac: bool) -> Prepared:
         derive = given_gradient if has_jac else value_and_gradient
         read = reader(bool(self.has_aux), has_jac)
-        function, objective, batch = gathered(read=read, derive=derive)
-        kept = bool(self.keep_hess_inv), int(self.history)
-        program = Minimization(objective, *kept, self.stops, self.as_operator)
+        function, objective, batch = gathered(read=read, derive=derive, may_limit=self.may_limit)
+        form = self._hess_inv_form(batch.problem.solver, function.layout)
+        program = Minimization(objective, form, int(self.history), self.stops)
         evaluate = functools.partial(derive, function, objective.mode)
         return program, functools.partial(differentiable, function.layout, evaluate), batch
 
+    def _hess_inv_form(self, solver: Solver, layout: Layout) -> Form | None:
+        if not self.keep_hess_inv:
+            return None
+        if self.may_limit and isinstance(solver.storage, LimitedMemory):
+            return "deferred" if has_room_for_a_matrix(solver, layout) else None
+        return "operator" if self.as_operator else "matrix"
+
     def _constrained(
         self, gathered: Callable[..., Any], has_jac: bool, demands: list[Demand]
-    ) -> tuple[Program, Any, Batch]:
+    ) -> Prepared:
         read = constrained_reader(bool(self.has_aux), has_jac)
         function, objective, batch = gathered(read=read, derive=linearize, check=check_variables)
         layout, ((value, *_), constraints, _) = function.layout, function.outputs

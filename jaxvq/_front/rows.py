@@ -16,6 +16,7 @@ from jaxvq._front.outputs import given_gradient, reader
 from jaxvq._reading.points import as_point
 from jaxvq._tracing.function import Read
 from jaxvq._tracing.objective import value_and_gradient
+from jaxvq._tracing.snapshot import made_of
 
 
 class Outputs(NamedTuple):
@@ -27,18 +28,20 @@ class Outputs(NamedTuple):
 
 
 def with_constraints(fun: Callable[..., Any], demands: list[Demand]) -> Callable[..., Outputs]:
+    # In tuples, a private copy of `together` can reach them.
+    functions = tuple((each.fun, each.jac) for each in demands)
+
     def together(x: PyTree, *args: Any) -> Outputs:
         output, n = fun(x, *args), Layout.of(as_point(x)).size
-        values = [_call(demand.name, demand.fun, x, args) for demand in demands]
+        values, jacobians = [], []
+        for demand, (rows, jac) in zip(demands, functions, strict=True):
+            values.append(value := _call(demand.name, rows, x, args))
+            matrix = jac and _call(demand.name, jac, x, args)
+            jacobians.append(jac and as_jacobian(demand, matrix, value.size, n))
         check_rows(tuple(value.shape for value in values))
-        jacobians = [
-            demand.jac
-            and as_jacobian(demand, _call(demand.name, demand.jac, x, args), value.size, n)
-            for demand, value in zip(demands, values, strict=True)
-        ]
         return Outputs(output, values, jacobians)
 
-    return together
+    return made_of(together, fun, functions)
 
 
 @functools.cache

@@ -91,15 +91,19 @@ def _solve(hessian: Array, jacobian: Array, comes_first: Array, right: tuple[Arr
     terms = jnp.sum(jnp.abs(along) * matmul(jnp.abs(fixed_hessian), jnp.abs(along)), axis=0)
     inverse = implicit.pseudo_inverse(reduced, terms)
 
-    def times(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        return matmul(hessian, pair[0]) + matmul(pair[1], jacobian), matmul(jacobian, pair[0])
+    # One vector holds both, since JAX cannot transpose a solve of which one part has no tangent.
+    def times(both: Array) -> Array:
+        u, v = jnp.split(both, [len(hessian)])
+        return jnp.append(matmul(hessian, u) + matmul(v, jacobian), matmul(jacobian, u))
 
-    def solve(_: Any, right: tuple[Array, Array]) -> tuple[Array, Array]:
-        u = matmul(onto, right[1])
-        u += matmul(along, inverse(matmul(right[0] - matmul(fixed_hessian, u), along)))
-        return u, matmul(right[0] - matmul(fixed_hessian, u), onto)
+    def solve(_: Any, both: Array) -> Array:
+        drift, misses = jnp.split(both, [len(hessian)])
+        u = matmul(onto, misses)
+        u += matmul(along, inverse(matmul(drift - matmul(fixed_hessian, u), along)))
+        return jnp.append(u, matmul(drift - matmul(fixed_hessian, u), onto))
 
-    return lax.custom_linear_solve(times, right, solve, symmetric=True)
+    found = lax.custom_linear_solve(times, jnp.append(*right), solve, symmetric=True)
+    return jnp.split(found, [len(hessian)])
 
 
 def _eliminate(hessian: Array, jacobian: Array, comes_first: Array) -> tuple[Array, Array]:

@@ -1,13 +1,9 @@
 """How a fit can end: the public status, its likely cause, and what to tell the user."""
 
-import enum
-
-from jaxvq._machine.status import CAUSE, Status
+from jaxvq._machine.status import CAUSE, AnyEnding, Status
 
 
-class FitEnding(enum.IntEnum):
-    """A status and its cause, as status + 8·cause, like the endings of `minimize`."""
-
+class FitEnding(AnyEnding):
     SETTLED = Status.CONVERGED.value
     SMALL_GRADIENT = Status.CONVERGED + CAUSE
     MAX_STEPS = Status.MAX_STEPS.value
@@ -19,10 +15,6 @@ class FitEnding(enum.IntEnum):
     BAD_JACOBIAN = Status.NOT_FINITE + CAUSE
     TOO_FEW_POINTS = Status.NOT_FINITE + 2 * CAUSE
     ROUNDING = Status.PRECISION_LIMIT.value
-
-    @property
-    def status(self) -> Status:
-        return Status(self % CAUSE)
 
     @property
     def message(self) -> str:

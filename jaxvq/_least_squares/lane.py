@@ -14,6 +14,9 @@ RUNNING = -1
 # Little enough that a good start takes Gauss–Newton steps from the first.
 _FIRST_DAMPING = 1e-4
 
+MANY = 24
+"""With more parameters than this, as in a network, most are nearly redundant."""
+
 
 class Settings(NamedTuple):
     rule: Rule
@@ -28,6 +31,8 @@ class Settings(NamedTuple):
     """With fewer points than this, the fit fails."""
     valid: Array | bool
     """False if an option that was traced is out of range."""
+    in_kernel: bool
+    """A native kernel skips a branch that no lane takes, and has no library's QR."""
 
 
 class Model(NamedTuple):
@@ -88,9 +93,11 @@ class Lane(NamedTuple):
 def start(x: Array) -> Lane:
     here, count = Linearization.blank(x), jnp.int32(0)
     zero, no, records = here.misfit, jnp.zeros((), bool), jnp.zeros_like(x, shape=2)
+    # Redundant parameters let a bold step fit by luck, in a place that is hard to leave.
+    damping = min(_FIRST_DAMPING * max(x.size / MANY, 1) ** 3, 1)
     return Lane(
         here=here,
-        model=Model(here.factor, no, zero + _FIRST_DAMPING, jnp.ones_like(x)),
+        model=Model(here.factor, no, zero + damping, jnp.ones_like(x)),
         trial=Trial(x, zero, no, zero),
         progress=Progress(
             zero, records, count, no, zero + jnp.inf, here.held, count + x.size, zero

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvq._common.arrays import PyTree, Scalar, cast_floats, select
+from jaxvq._common.layout import Layout
 from jaxvq._least_squares import lane as lanes
 from jaxvq._least_squares import review
 from jaxvq._least_squares.factoring import rank_cutoff
 from jaxvq._least_squares.fit import Fit
-from jaxvq._least_squares.lane import RUNNING, Lane, Settings
+from jaxvq._least_squares.lane import MANY, RUNNING, Lane, Settings
 from jaxvq._least_squares.linearization import linearize
 from jaxvq._least_squares.losses import ROBUST, Points, terms
 from jaxvq._least_squares.trip import trip
@@ -25,7 +26,7 @@ from jaxvq._rules import as_rule
 
 
 class InKernel(Problem):
-    """A problem in a native kernel, which skips a branch that no lane takes."""
+    """A problem in a native kernel."""
 
 
 class Track(NamedTuple):
@@ -54,14 +55,7 @@ class Fitting(Program):
         x = layout.snap(jnp.where(ended, lane.here.x, lane.trial.x))
         points, jacobian = self.objective.evaluate(x, problem.inputs)
         seen = linearize(
-            x,
-            points,
-            jacobian,
-            self.loss,
-            settings.box,
-            settings.eps,
-            ended,
-            isinstance(problem, InKernel),
+            x, points, jacobian, self.loss, settings.box, settings.eps, ended, settings.in_kernel
         )
         after = trip(settings, lane, seen)
         # A lane that has ended sees its own x again. Its other fields are never read.
@@ -156,10 +150,23 @@ class Fitting(Program):
             gtol=None if solver.gtol is None else jnp.asarray(solver.gtol, layout.dtype),
             maxiter=_limit(solver.maxiter, 500 * (layout.size + 4)),
             maxfev=_limit(solver.maxfev, 2**30),
-            x_scale=problem.x_scale,
+            x_scale=_x_scale(problem, layout),
             least_points=free if self.needs_enough_points else 0,
             valid=valid & rule.check(layout.size),
+            in_kernel=isinstance(problem, InKernel),
         )
+
+
+def _x_scale(problem: Problem, layout: Layout) -> Array | None:
+    """Many parameters of like size, such as a network's, share one unit. Zeros stand for none.
+
+    In the units of the columns, a neuron that does little would be thrown into saturation.
+    """
+    if problem.x_scale is not None or layout.size <= MANY:
+        return problem.x_scale
+    size = jnp.abs(layout.flatten(problem.x0))
+    spread = jnp.std(jnp.log10(jnp.where(size > 0, size, 1)), where=size > 0)
+    return jnp.full_like(size, spread < 1)
 
 
 def _limit(given: Scalar, default: int) -> Array:

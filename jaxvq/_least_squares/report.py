@@ -23,14 +23,9 @@ class _Parameter(NamedTuple):
 
 
 def message(fit: Any) -> str:
-    endings = np.asarray(fit.ending)
-    parameters = _parameters(fit, np.asarray(fit.success))
-    if endings.ndim == 0:
-        return " ".join([FitEnding(int(endings)).message, *_remarks(parameters, False)])
-    found, counts = np.unique(endings, return_counts=True)
-    pairs = zip(counts.tolist(), map(FitEnding, found.tolist()), strict=True)
-    lines = [f"{count} {one.status.name}: {one.message}" for count, one in pairs]
-    return "\n".join(lines + _remarks(parameters, True))
+    is_batch = np.ndim(fit.ending) > 0
+    remarks = _remarks(_parameters(fit, np.asarray(fit.success)), is_batch)
+    return ("\n" if is_batch else " ").join([FitEnding.describe(fit.status, fit.ending), *remarks])
 
 
 def table(fit: Any) -> str:

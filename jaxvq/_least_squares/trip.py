@@ -136,11 +136,10 @@ def _next_model(settings: Settings, lane: Lane, seen: Linearization, step: Step)
 
     wanted = _wants_secant(lane, seen, step)
     factor, is_secant = lax.cond(wanted, update, lambda: (seen.factor, wanted))
-    if settings.x_scale is None:
-        metric = _METRIC_MEMORY * old.metric * back
-    else:
+    metric = _METRIC_MEMORY * old.metric * back
+    if settings.x_scale is not None:
         effects = seen.scale * settings.x_scale
-        metric = jnp.max(effects) * reciprocal(effects)
+        metric = jnp.where(jnp.max(effects) > 0, jnp.max(effects) * reciprocal(effects), metric)
     metric = jnp.clip(metric, 1, 1 / settings.eps)
     return Model(factor, is_secant, old.damping, metric)
 
@@ -173,5 +172,5 @@ def _next_trial(
     metric = jnp.clip(model.metric * reciprocal(step.stretch), 1, 1 / settings.eps)
     correction = seen, seen.factor, _CORRECTION_DAMPING * curvature, metric
     usual = here, model.factor, model.damping, model.metric
-    x, stiffness = damped_trial(*select(corrects, correction, usual), settings.box)
+    x, stiffness = damped_trial(settings, *select(corrects, correction, usual))
     return Trial(x, jnp.where(corrects, last.stiffness, stiffness), corrects, step.predicted)

@@ -41,7 +41,8 @@ class Box(NamedTuple):
 
     def inward(self, x: Array, step: Array) -> Array:
         roomier = jnp.where(self.upper - x >= x - self.lower, jnp.abs(step), -jnp.abs(step))
-        return jnp.where(self.project(x + step) == x + step, step, roomier)
+        fits, back_fits = (self.project(x + way) == x + way for way in (step, -step))
+        return jnp.where(jnp.all(back_fits) & ~jnp.all(fits), -step, jnp.where(fits, step, roomier))
 
     def feasible(self, x: Array, direction: Array) -> Array:
         # A derivative that is not finite stays so, even where it points out of the box.

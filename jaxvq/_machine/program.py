@@ -41,6 +41,14 @@ class Evaluator(Protocol):
         """The bytes of the largest array that one evaluation derives from x."""
 
     @property
+    def closed(self) -> Any:
+        """The jaxpr of one evaluation."""
+
+    @property
+    def may_be_negative(self) -> bool:
+        """False if the function's form shows that a value of 0 is the least."""
+
+    @property
     def programs(self) -> dict[Hashable, Any]:
         """What engines have compiled for it."""
 

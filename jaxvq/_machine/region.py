@@ -15,7 +15,7 @@ class Everywhere(NamedTuple):
         return x
 
     def inward(self, x: Array, step: Array) -> Array:
-        """`step`, turned around in the coordinates where the other way has more room."""
+        """`step`, turned around to fit: as a whole if that will do, and else by coordinates."""
         return step
 
     def feasible(self, x: Array, direction: Array) -> Array:

@@ -1,7 +1,9 @@
 """The statuses that all machines share. A machine's endings are these with a cause."""
 
 import enum
+from typing import Any
 
+import numpy as np
 from jax import Array
 
 
@@ -28,6 +30,32 @@ class Status(enum.IntEnum):
 
 CAUSE = 8
 """An ending is status + CAUSE·cause, so every `Status` is an ending too."""
+
+
+class AnyEnding(enum.IntEnum):
+    """The base of each machine's endings."""
+
+    @property
+    def status(self) -> Status:
+        return Status(self % CAUSE)
+
+    @property
+    def message(self) -> str:
+        raise NotImplementedError
+
+    @classmethod
+    def describe(cls, status: Any, ending: Any) -> str:
+        """The message of a solve, or a line for each ending in a batch.
+
+        `status` has the last word, since a callback sets it alone and 0.1.0 stored no `ending`.
+        """
+        codes = np.asarray(status if ending is None else ending)
+        codes = np.where(codes % CAUSE == np.asarray(status), codes, np.asarray(status))
+        if np.ndim(codes) == 0:
+            return cls(int(codes)).message
+        found, counts = np.unique(codes, return_counts=True)
+        pairs = zip(counts.tolist(), map(cls, found.tolist()), strict=True)
+        return "\n".join(f"{count} {one.status.name}: {one.message}" for count, one in pairs)
 
 
 def status_of(ending: Array) -> Array:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvq._common.arrays import PyTree
+from jaxvq._common.arrays import PyTree, in_native_order
 from jaxvq._reading.points import is_plain_list
 
 
@@ -29,9 +29,9 @@ def is_list(node: Any) -> bool:
 
 def as_array(leaf: Any) -> Any:
     """A list of numbers or an array of another library as a NumPy array. The rest stays."""
-    if isinstance(leaf, np.ndarray) and is_data(leaf) and not leaf.dtype.isnative:
-        return leaf.astype(leaf.dtype.newbyteorder("="))
-    if is_data(leaf) or isinstance(leaf, type) or not (is_list(leaf) or hasattr(leaf, "__array__")):
+    if is_data(leaf):
+        return in_native_order(leaf)
+    if isinstance(leaf, type) or not (is_list(leaf) or hasattr(leaf, "__array__")):
         return leaf
     try:
         array = np.asarray(leaf)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import keystr
 
-from jaxvq._common.arrays import PyTree, is_key
+from jaxvq._common.arrays import PyTree, in_native_order, is_key
 from jaxvq._common.layout import inexact
 from jaxvq._common.warn import warn
 
@@ -78,9 +78,7 @@ def _as_inexact(name: str, path: Any, leaf: Any) -> Any:
             f"`{name}` is lmfit's `Parameters`, whose `vary`, `min`, `max` and `expr` only "
             "`curve_fit` reads. Pass `valuesdict()` with `bounds`: equal bounds fix a parameter."
         )
-    array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
-    if not isinstance(array, Array) and not array.dtype.isnative:
-        array = array.astype(array.dtype.newbyteorder("="))
+    array = leaf if isinstance(leaf, Array) else in_native_order(np.asarray(leaf))
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(f"`{name}` must hold only numbers and arrays, but has the leaf {leaf!r}.")
     dtype = inexact(array.dtype)

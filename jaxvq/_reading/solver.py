@@ -11,16 +11,25 @@ from jax import Array
 from jaxvq._common import checks
 from jaxvq._common.arrays import PyTree, Scalar, when
 from jaxvq._common.layout import Layout
+from jaxvq._line_searches import Wolfe
 from jaxvq._reading.bounds import as_bounds
 from jaxvq._reading.points import as_point, as_value
+from jaxvq._rules import as_rule
 from jaxvq._solver import lane as lanes
 from jaxvq._solver.lane import Lane, Machine
-from jaxvq._solver.options import Options, check_scale, check_values, first_lane, machine_for
+from jaxvq._solver.options import (
+    Options,
+    check_scale,
+    check_values,
+    first_lane,
+    has_room_for_a_matrix,
+    machine_for,
+)
 from jaxvq._solver.result import Result
 from jaxvq._solver.review import review
 from jaxvq._solver.trip import trip
 from jaxvq._solver.upgrade import is_current, upgraded
-from jaxvq._storages import LimitedMemory
+from jaxvq._storages import AUTOMATIC_MEMORY, LIMITED_FROM, LimitedMemory
 
 
 class SolverState(NamedTuple):
@@ -90,6 +99,17 @@ class Solver(Options):
         return _result(self, state.completed())
 
 
+def for_size(solver: Solver, n: int, hess_inv0: Any) -> Solver:
+    """With limited memory, if that pays and nothing needs the matrix.
+
+    Other searches than Wolfe's are there to study the paper's updates, which are dense.
+    """
+    if n < LIMITED_FROM or not as_rule(solver.method).bfgs_form:
+        return solver
+    is_plain = isinstance(solver.line_search, Wolfe) and np.ndim(hess_inv0) == 0
+    return solver._replace(storage=AUTOMATIC_MEMORY) if is_plain else solver
+
+
 def prepare(
     solver: Solver, layout: Layout, hess_inv0: Any, x_scale: Any, count: int | None = None
 ) -> tuple[Any, Any]:
@@ -106,8 +126,8 @@ def prepare(
             "To sweep one, use `jax.vmap` over `minimize`."
         )
     limited = isinstance(solver.storage, LimitedMemory)
-    size = n * n * layout.dtype.itemsize
-    if not limited and size > solver.max_dense_bytes:
+    if not (limited or has_room_for_a_matrix(solver, layout)):
+        size = n * n * layout.dtype.itemsize
         raise ValueError(
             f"A dense {n} x {n} matrix of {layout.dtype} takes {size / 2**30:.3g} GiB "
             f"({size} bytes), more than `max_dense_bytes` = {solver.max_dense_bytes:.0f}. Raise "

@@ -41,6 +41,7 @@ def solve_as_scipy(
         callback=recording if options.get("return_all") else callback,
         stops=early_stops(options),
         as_operator=wants_operator(options),
+        may_limit=options["storage"] is None and not wants_operator(options),
         **start,
     ).solve(solver_from(options), fun, x0, args, SINGLE)
     if options.get("return_all"):

@@ -1,6 +1,5 @@
 """SciPy's names for options."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,11 +7,11 @@ from jaxvq._common import checks
 from jaxvq._line_searches.strong_wolfe import StrongWolfe
 from jaxvq._reading.solver import Solver
 from jaxvq._solver.early_stops import EarlyStops
+from jaxvq._solver.options import OPTION_NAMES
 from jaxvq._storages import LimitedMemory
 
-_SOLVERS_OWN = [field.name for field in dataclasses.fields(Solver)]  # type: ignore[arg-type]
 OPTIONS = {
-    *_SOLVERS_OWN,
+    *OPTION_NAMES,
     *("hess_inv0", "x_scale", "ftol", "xrtol", "maxls", "maxfun", "maxcor", "c1", "c2"),
     *("disp", "iprint", "return_all", "eps", "finite_diff_rel_step", "workers"),
     # Those of trust-constr that tune its own workings.
@@ -34,7 +33,7 @@ def _is_lbfgsb(method: Any) -> bool:
 def solver_from(options: Mapping[str, Any]) -> Solver:
     """The solver for a mixture of its own options and SciPy's. None stands for the default."""
     given = {name: value for name, value in options.items() if value is not None}
-    own = {name: given[name] for name in _SOLVERS_OWN if name in given}
+    own = {name: given[name] for name in OPTION_NAMES if name in given}
     if str(own.get("method")).lower() in ("slsqp", "trust-constr"):
         del own["method"]
     if _is_lbfgsb(own.get("method")):

@@ -1,6 +1,5 @@
 """`find_minima`."""
 
-import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -23,9 +22,8 @@ from jaxvq._search.loose import Loose
 from jaxvq._search.minima import Minima
 from jaxvq._search.rounds import Plan
 from jaxvq._search.stopping import MOST, Limits
+from jaxvq._solver.options import OPTION_NAMES
 from jaxvq._solver.program import Minimization
-
-_OF_THE_SOLVER = [field.name for field in dataclasses.fields(Solver)]  # type: ignore[arg-type]
 
 # Walkers times variables. A small problem needs many walkers to outweigh the cost of a round. For
 # a large one every further walker delays the others, so it gets just enough to fill the lanes.
@@ -82,7 +80,7 @@ def find_minima(
         engine: As for `minimize`.
         **options: Those of `Solver`, for each local solve.
     """
-    if unknown := options.keys() - _OF_THE_SOLVER:
+    if unknown := options.keys() - set(OPTION_NAMES):
         raise TypeError(f"`find_minima` has no option {min(unknown)!r}. See `jaxvq.Solver`.")
     if distinct not in ("x", "value"):
         raise ValueError(f'`distinct` must be "x" or "value", but got {distinct!r}.')
@@ -91,16 +89,11 @@ def find_minima(
     request = Request(
         has_aux, bounds, None, x_scale, False, 0, diff, engine, constraints=constraints
     )
-    program, _, batch = request.prepare(
-        Solver(**options),
-        fun if restore is None else lambda x, *args: fun(restore(x), *args),
-        point,
-        args,
-        SINGLE if in_axes is None else in_axes,
-    )
+    in_axes = SINGLE if in_axes is None else in_axes
+    program, _, batch = request.prepare(Solver(**options), fun, point, args, in_axes, restore)
     if x0 is None:
         _require_a_box(batch)
-    layout = program.objective.layout  # type: ignore[attr-defined]
+    layout = program.objective.layout
     plan = Plan(layout, _walkers(layout.size), keep, distinct == "value", x0 is not None)
     loose = Loose(program, layout, descends=isinstance(program, Minimization))
     found = find(

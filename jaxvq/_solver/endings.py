@@ -1,16 +1,9 @@
 """How a solve can end: the public status, its likely cause, and what to tell the user."""
 
-import enum
-
-import numpy as np
-from jax import Array
-
-from jaxvq._machine.status import CAUSE, Status
+from jaxvq._machine.status import CAUSE, AnyEnding, Status
 
 
-class Ending(enum.IntEnum):
-    """A status and its cause, as status + 8·cause. So every `Status` is an ending too."""
-
+class Ending(AnyEnding):
     SMALL_GRADIENT = Status.CONVERGED.value
     SETTLED = Status.CONVERGED + CAUSE
     SMALL_FALL = Status.CONVERGED + 2 * CAUSE
@@ -27,23 +20,8 @@ class Ending(enum.IntEnum):
     INFEASIBLE = Status.INFEASIBLE.value
 
     @property
-    def status(self) -> Status:
-        return Status(self % CAUSE)
-
-    @property
     def message(self) -> str:
         return _MESSAGES[self]
-
-
-def describe(status: Array, ending: Array | None) -> str:
-    """The message of a solve, or a line for each ending in a batch. `status` has the last word."""
-    codes = np.asarray(status if ending is None else ending)
-    codes = np.where(codes % CAUSE == np.asarray(status), codes, np.asarray(status))
-    if codes.ndim == 0:
-        return Ending(int(codes)).message
-    found, counts = np.unique(codes, return_counts=True)
-    lines = zip(counts.tolist(), map(Ending, found.tolist()), strict=True)
-    return "\n".join(f"{count} {one.status.name}: {one.message}" for count, one in lines)
 
 
 _MESSAGES = {

@@ -1,6 +1,7 @@
 """`hess_inv` as SciPy's L-BFGS-B gives it: an operator, since the matrix may not fit in memory."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -40,15 +41,27 @@ class InverseHessian(Node):
             raise ValueError(
                 f"`hess_inv` is {self.shape}, and cannot multiply {np.shape(vectors)}."
             )
-        on_the_host = isinstance(jax.tree.leaves(self)[0], np.ndarray)
-        with x64(True) if self.dtype == np.float64 else contextlib.nullcontext():
-            product = _times(self, jnp.asarray(vectors, self.dtype))
-        return np.array(product) if on_the_host else product
+        return self._computed(lambda: _times(self, jnp.asarray(vectors, self.dtype)))
 
     matvec = matmat = __matmul__ = __mul__ = __call__ = dot
 
     def todense(self) -> Any:
-        return self.dot(np.eye(self.shape[0]))
+        return self._computed(lambda: _dense(self))
+
+    def _computed(self, compute: Callable[[], jax.Array]) -> Any:
+        on_the_host = isinstance(jax.tree.leaves(self)[0], np.ndarray)
+        with x64(True) if self.dtype == np.float64 else contextlib.nullcontext():
+            return np.array(compute()) if on_the_host else compute()
+
+
+@jax.jit
+def _dense(inverse: InverseHessian) -> jax.Array:
+    if inverse.storage is None:
+        return inverse.curvature
+    if inverse.root.ndim > 1:
+        return jax.vmap(_dense)(inverse)
+    matrix = _times(inverse, jnp.eye(inverse.shape[0], dtype=inverse.dtype))
+    return (matrix + matrix.T) / 2
 
 
 @jax.jit

@@ -49,6 +49,8 @@ class Machine(NamedTuple):
     norm: float
     maxiter: Array
     maxfev: Array
+    doubts_zero: bool = True
+    """Whether a start with a value and a gradient of 0 may be a hilltop, and needs a survey."""
 
     def identity(self) -> Curvature:
         """For a training loop, where limited memory cannot spare a vector for a diagonal."""

@@ -1,5 +1,6 @@
 """The options of a solve, and the machine and first lane that they give."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -61,6 +62,13 @@ class Options(Node):
                 message = "`{}` must be at least {}, but got {}."
                 valid &= require(value >= least, message, name, least, value)
         return valid
+
+
+OPTION_NAMES = [field.name for field in dataclasses.fields(Options)]  # type: ignore[arg-type]
+
+
+def has_room_for_a_matrix(solver: Options, layout: Layout) -> bool:
+    return layout.size**2 * layout.dtype.itemsize <= solver.max_dense_bytes
 
 
 def machine_for(solver: Options, layout: Layout) -> Machine:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,13 @@ from jaxvq._solver.early_stops import EarlyStops
 from jaxvq._solver.inverse_hessian import InverseHessian
 from jaxvq._solver.lane import Lane
 from jaxvq._solver.options import first_lane, machine_for
-from jaxvq._solver.result import History, Result
+from jaxvq._solver.result import Deferred, History, Result
 from jaxvq._solver.review import review
 from jaxvq._solver.trip import trip
 from jaxvq._storages import placed_storage
+
+Form = Literal["matrix", "operator", "deferred"]
+"""How a result holds `hess_inv`: as an array, an `InverseHessian` or a `Deferred`."""
 
 
 class State(NamedTuple):
@@ -38,11 +41,9 @@ class State(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Minimization(Program):
     objective: Evaluator
-    keep_hess_inv: bool
+    hess_inv: Form | None
     history: int
     stops: EarlyStops | None = None
-    as_operator: bool = False
-    """Whether `hess_inv` is an `InverseHessian`."""
 
     def start(self, problem: Problem) -> State:
         lane = first_lane(
@@ -90,9 +91,12 @@ class Minimization(Program):
         if history is not None:
             history = history._replace(x=jax.vmap(self.objective.layout.unflatten)(history.x))
         machine, lane = self._machine(problem, state), lifting.lowered(state.lane, state.lift)
-        result = lanes.result(machine, lane, self.keep_hess_inv)
-        if self.keep_hess_inv and self.as_operator:
-            result = result._replace(hess_inv=InverseHessian.of(machine, lane))
+        result = lanes.result(machine, lane, self.hess_inv == "matrix")
+        if self.hess_inv in ("operator", "deferred"):
+            held: Any = InverseHessian.of(machine, lane)
+            result = result._replace(
+                hess_inv=held if self.hess_inv == "operator" else Deferred(held)
+            )
         return result._replace(aux=state.aux, history=history)
 
     def evidence(self, problem: Problem, result: Result) -> tuple[PyTree, PyTree]:
@@ -115,7 +119,7 @@ class Minimization(Program):
 
     @property
     def compiled(self) -> dict[Hashable, Any]:
-        key = self.keep_hess_inv, self.history, self.stops, self.as_operator
+        key = self.hess_inv, self.history, self.stops
         return self.objective.programs.setdefault(key, {})
 
     def placed(self, problem: Problem, placement: Placement) -> Problem:
@@ -124,4 +128,5 @@ class Minimization(Program):
 
     def _machine(self, problem: Problem, state: State) -> lanes.Machine:
         machine = machine_for(problem.solver, self.objective.layout)
+        machine = machine._replace(doubts_zero=self.objective.may_be_negative)
         return machine if state.lift is None else machine._replace(gtol=machine.gtol * state.lift)

@@ -11,7 +11,7 @@ from jaxvq._common.arrays import PyTree
 from jaxvq._common.checks import is_known
 from jaxvq._common.node import Node
 from jaxvq._machine.status import Status, is_success
-from jaxvq._solver.endings import describe
+from jaxvq._solver.endings import Ending
 
 
 class History(NamedTuple):
@@ -20,6 +20,25 @@ class History(NamedTuple):
     x: PyTree
     fun: Array
     grad_norm: Array
+
+
+class Deferred(Node):
+    """A `hess_inv` that limited memory holds, and that becomes a matrix only when it is read."""
+
+    __slots__ = ("_matrix",)
+
+    operator: Any
+
+    @property
+    def matrix(self) -> Any:
+        if (found := getattr(self, "_matrix", None)) is None:
+            found = self.operator.todense()
+            if is_known(found):
+                object.__setattr__(self, "_matrix", found)
+        return found
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Deferred, (self.operator,)
 
 
 class Result(Node):
@@ -54,6 +73,14 @@ class Result(Node):
     multipliers: list[Array] | None = None
     maxcv: Array | None = None
 
+    def __getattribute__(self, name: str) -> Any:
+        value = object.__getattribute__(self, name)
+        return value.matrix if type(value) is Deferred else value
+
+    def __repr__(self) -> str:
+        held = (f"{name}={vars(self).get(name)!r}" for name in Result.__annotations__)
+        return f"Result({', '.join(held)})"
+
     @property
     def success(self) -> Array:
         """Whether the status is `CONVERGED` or `PRECISION_LIMIT`."""
@@ -67,7 +94,7 @@ class Result(Node):
     @property
     def message(self) -> str:
         """What happened and what to try. In a batch, one line for each cause that occurs."""
-        return describe(self.status, self.ending)
+        return Ending.describe(self.status, self.ending)
 
     def best(self) -> "Result":
         """The lane with the lowest value among the successful ones, or among all if none is."""

@@ -20,8 +20,8 @@ from jaxvq._storages import LimitedMemory
 # So many reviews in a row that follow no gain end a solve.
 _STRIKES = 2
 
-# Among kinks a solve can creep on for ever. So where a slope is left that no probe turns, a fall is
-# a gain only above this share of the value.
+# Among kinks, or the steps that rounding makes, a solve can creep on for ever. So where a slope is
+# left that no probe turns, or terms cancel, a fall is a gain only above this share of the value.
 _CREEP = 1e-3
 
 # A relative move over which a measured Hessian is trusted without a check.
@@ -39,7 +39,7 @@ def review(machine: Machine, lane: Lane, point: Array, value: Array, gradient: A
         probes.take_in(lane.survey, site, point - lane.x, rise, change),
         probes.begin(lane.survey, site),
     )
-    offset = jnp.where(survey.on_floor, offset, lane.region.inward(lane.x, offset))
+    offset = lane.region.inward(lane.x, offset)
     nfev = lane.nfev + probing.astype(jnp.int32)
     outcomes = [
         (~lane.in_review, lane.phase),
@@ -61,7 +61,9 @@ def _site(lane: Lane, eps: float) -> tuple[Site, Array]:
     size, info = lane.size, jnp.finfo(lane.x.dtype)
     level = jnp.maximum(jnp.abs(lane.fun), dot(jnp.abs(lane.jac), jnp.abs(lane.x)))
     level = jnp.where(level > 0, level, dot(jnp.abs(lane.jac), size) + jnp.abs(lane.first_fun))
-    level = jnp.clip(level, float(info.tiny / info.eps), float(info.max * info.eps))
+    level = jnp.clip(
+        jnp.where(level > 0, level, 1), float(info.tiny / info.eps), float(info.max * info.eps)
+    )
     symmetric = lane.point(lane.units.per_x, 1, 1, eps).kept_a_symmetry
     point = lane.point(1, 1 / level, 1 / level, eps)
     return Site(point, size, lane.settling.terms / level, symmetric), level
@@ -69,16 +71,23 @@ def _site(lane: Lane, eps: float) -> tuple[Site, Array]:
 
 def _conclude(machine: Machine, lane: Lane, site: Site, level: Array) -> Lane:
     found = find(lane.survey, site)
+    # Rounding lets a narrow valley pass one survey among many, so it is believed only further down.
+    last, is_steep = lane.settling, site.point.is_steep
+    narrow_above = jnp.where(
+        found.swamped & is_steep, lane.fun - jnp.abs(lane.fun) / 2, last.narrow_above
+    )
+    found = found._replace(swamped=found.swamped | (is_steep & (lane.fun > narrow_above)))
     record = _next_record(lane, site, level, found)
     phase, settled = _verdict(machine, lane, site, level, found, record.strikes)
     # The measured units are those in which the Hessian's diagonal is one.
     units, curvature = Units.of(1 / found.stiffness, level), machine.curvature(1)
     if found.factor is None or isinstance(machine.storage, LimitedMemory):
+        # A diagonal that is only guessed is no match for an H that still makes gains.
         fresh, learned = (units, curvature), (lane.units, lane.curvature)
-        units, curvature = select(phase == ANCHORING, fresh, learned)
+        units, curvature = select((phase == ANCHORING) & (record.strikes > 0), fresh, learned)
     else:
         curvature = machine.curvature(matmul(found.factor.T, found.factor))
-    settling = Settling.first(lane.settling.peak)
+    settling = Settling.first(last.peak)
     return lane._replace(
         phase=phase,
         review=record,
@@ -87,8 +96,8 @@ def _conclude(machine: Machine, lane: Lane, site: Site, level: Array) -> Lane:
         direction=jnp.where(phase == ANCHORING, lane.survey.downhill * units.per_x, 0),
         step=jnp.ones_like(lane.step),
         safe_step=_SAFE / max_norm(found.step / site.size),
-        best=lane.best._replace(grad_norm=max_norm(site.point.gradient / found.stiffness)),
-        settling=settling._replace(terms=lane.settling.terms, settled=settled),
+        best=lane.best._replace(grad_norm=jnp.full_like(lane.fun, jnp.inf)),
+        settling=settling._replace(terms=last.terms, settled=settled, narrow_above=narrow_above),
     )
 
 
@@ -96,18 +105,18 @@ def _next_record(lane: Lane, site: Site, level: Array, found: Findings) -> Recor
     """Whether anything was gained since the last review, and the value's measured rounding."""
     point, survey, last = site.point, lane.survey, lane.review.last
     stationary = ~jnp.any(found.unturned)
-    margin = jnp.where(stationary, 0, _CREEP * point.worth * level)
+    margin = jnp.where(
+        stationary & ~survey.shows_cancelling(point), 0, _CREEP * point.worth * level
+    )
     lower = lane.best.fun < last.fun - margin
     slope = max_norm(point.gradient / found.stiffness) * jnp.sqrt(level)
     strikes = jnp.where(lower | (slope < last.grad_norm / 2), 0, lane.review.strikes + 1)
-    kept = jnp.where(jnp.abs(lane.fun) <= lane.review.noise, lane.review.noise, 0)
-    noise = jnp.maximum(survey.noise(point, strikes > 0) * level, kept)
-    doubted = stationary | found.lost | (lane.settling.distance <= point.limits.distance)
+    noise = survey.noise(point, strikes > 0) * level
     return Record(
         noise=jnp.where(jnp.isfinite(noise), noise, lane.review.noise),
         last=Progress(lane.best.fun, jnp.where(lower, slope, jnp.minimum(slope, last.grad_norm))),
         strikes=strikes,
-        rest=jnp.where(doubted, lane.fun, lane.review.rest),
+        rest=jnp.where(stationary | found.lost, lane.fun, lane.review.rest),
     )
 
 
@@ -117,20 +126,14 @@ def _verdict(
     """The lane's next phase, and whether x has settled."""
     point, limits, survey = site.point, site.point.limits, lane.survey
     value, terms, rounding = jnp.abs(point.value), survey.terms(point.x), survey.rounding(point)
-    zero = point.is_zero(survey.terms(point.extent))
+    zero = survey.shows_zero(point)
     saddle = jnp.any(survey.downhill != 0) & (strikes < _STRIKES)
-    minimum = ~jnp.any(found.unturned) & ~saddle & (zero | jnp.logical_not(found.swamped))
+    # A narrow valley hides no fall below zero, but a measured floor may still lead far away.
+    at_bottom = zero & (found.lost | (max_norm(found.step / site.size) <= LOCAL))
+    minimum = ~jnp.any(found.unturned) & ~saddle & (at_bottom | jnp.logical_not(found.swamped))
 
-    # Local probes measure a short step, or H has one and they find nothing against it.
     distance = max_norm(found.step / point.yardstick(found.fall, terms))
-    rise = jnp.max(survey.reach * survey.response)
-    local = (rise <= LOCAL * jnp.maximum(value, terms)) & (
-        8 * survey.miss <= rise + 8 * survey.value_rounding(point)
-    )
-    measured = local & (zero | point.is_slight | found.whole) & (distance <= limits.distance)
-    negligible = zero | (point.is_slight & (found.fall <= limits.distance**2 * value))
-    confirmed = negligible & (lane.settling.distance <= limits.distance)
-    settled = minimum & (measured | confirmed)
+    settled = minimum & (distance <= limits.distance) & (zero | point.is_slight | found.whole)
     hidden = rounding / LOCAL + lane.review.noise / level + 4 * limits.eps * value
     # Where the value is all rounding, so is a gradient by differences, which no probe then turns.
     minimum |= ~saddle & survey.shows_cancelling(point) & (LOCAL * value <= survey.miss)
@@ -138,7 +141,6 @@ def _verdict(
 
     slope = norm(lane.region.feasible(lane.x, -lane.jac), machine.norm)
     last_digits = distance <= (limits.last_digits if machine.settles else limits.eps / 2)
-    last_digits |= (found.fall <= rounding / LOCAL) & (machine.settles and limits.eps < 1e-6)
     outcomes = [
         ((settled | spent) & (slope <= machine.gtol), Ending.SETTLED.value),
         (spent | (settled & last_digits), Ending.ROUNDING.value),

@@ -9,7 +9,7 @@ from jaxvq._solver.judgement import Judgement, judge
 from jaxvq._solver.lane import ANCHORING, IDLE, SEARCHING, STUCK, Lane, Machine, Progress
 from jaxvq._solver.rescaling import rescale
 from jaxvq._solver.stopping import check_for_the_end
-from jaxvq._stopping.limits import ROUNDINGS
+from jaxvq._stopping.limits import LOCAL, ROUNDINGS
 from jaxvq._storages import Pair
 
 # A first H that is too large costs less than one that is too small, as updates shrink it faster
@@ -114,7 +114,13 @@ def _record_gains(lane: Lane, judged: Judgement, grad_norm: Array) -> Lane:
     """Count the steps since the value or the gradient last fell by more than noise."""
     lower = judged.accepted & (lane.fun < lane.best.fun - judged.noise)
     gained = lower | (judged.accepted & (grad_norm < 0.9 * lane.best.grad_norm))
+    review = lane.review
+    if lane.settling is not None:
+        # Noise that was measured at a far higher value says nothing of this one.
+        is_stale = review.noise < LOCAL * (review.last.fun - lane.fun)
+        review = review._replace(noise=jnp.where(is_stale, 0, review.noise))
     return lane._replace(
+        review=review,
         best=Progress(
             jnp.where(lower, lane.fun, lane.best.fun),
             jnp.where(gained, grad_norm, lane.best.grad_norm),

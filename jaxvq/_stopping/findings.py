@@ -9,12 +9,16 @@ from jaxvq._common.arrays import dot, matmul, matvec
 from jaxvq._stopping.limits import BEND, CLEAR, LOCAL
 from jaxvq._stopping.survey import Basis, Site, Survey
 
-# A slope is accounted for if a probe changes it by this many times its size.
+# A slope is accounted for if a probe changes it by this many times its size. One too slight
+# for the value to feel is mostly noise, and needs only the root of that.
 _TURNED = 16
 
-# A valley is narrow if its floor is this many times softer than its walls, or if rounding alone
-# moves x along it by this share.
-_SOFT, _BLURRED = 20, 1e-4
+# A valley is narrow if its floor is this many times softer than its walls.
+_SOFT = 20
+
+# Up a wall, no unit exceeds this multiple of its variable's size. Variables that the wall does not
+# involve would otherwise be thrown out onto a plateau.
+_LONGEST_UNIT = 10
 
 # The share of the walls' gradient that finite differences leave in a floor's slope.
 _LEAK = 1e-4
@@ -44,15 +48,16 @@ def find(survey: Survey, site: Site) -> Findings:
     # A slope that no probe changed gets the most curvature that its rounding could hide.
     stiffness = jnp.maximum(survey.stiffness, jnp.sqrt(eps * pull) / jnp.sqrt(survey.reach))
     stiffness = jnp.where((stiffness > 0) & (stiffness < jnp.inf), stiffness, 1 / site.size)
-    unturned, step = _TURNED * pull > survey.response, point.gradient / stiffness / stiffness
+    is_felt = pull * site.size > eps * jnp.abs(point.value)
+    unturned = jnp.where(is_felt, _TURNED * pull, _TURNED**0.5 * pull) > survey.response
+    step = point.gradient / stiffness / stiffness
+    # A variable that never had an effect is no fault, but one that moved and lost it is.
     dead = ~point.held & (survey.response == 0) & (point.value != 0)
+    unturned |= (dead & (point.travel != 0)) | jnp.all(dead)
     if survey.basis is None:
-        unturned = (unturned & (pull * site.size > eps * jnp.abs(point.value))) | jnp.all(dead)
         above_rounding = LOCAL**2 * jnp.abs(point.value) > survey.rounding(point)
         swamped = point.is_steep & (survey.softest > _SOFT) & above_rounding
         return Findings(unturned, stiffness, step, dot(step, point.gradient), swamped=swamped)
-    # A variable that never had an effect is no fault, but one that moved and lost it is.
-    unturned |= (dead & (point.travel != 0)) | jnp.all(dead)
     return _with_hessian(survey.basis, survey, site, Findings(unturned, stiffness, step, pull[0]))
 
 
@@ -74,25 +79,20 @@ def _with_hessian(basis: Basis, survey: Survey, site: Site, axes: Findings) -> F
     # Away from a minimum, a Hessian that is not convex says little but for its diagonal.
     concave = jnp.any(basis.signs < 0) & jnp.any(axes.unturned)
     factor = jnp.where(concave, 0, factor)
-    softest = jnp.max(jnp.where(basis.signs > 0, softness, 0))
+    least = jnp.where(concave & point.is_steep, 1 / (_LONGEST_UNIT * site.size), 0)
+    stiffness = jnp.maximum(axes.stiffness, least)
+    # Nearly dependent variables make a series of ever softer floors, which a symmetry does not.
+    series = (
+        jnp.any((basis.signs > 0) & (softness > _SOFT)) & point.is_steep & point.limits.is_coarse
+    )
     return axes._replace(
-        step=jnp.where(concave, axes.step, matmul(slopes, basis.steps)),
+        stiffness=stiffness,
+        step=jnp.where(
+            concave, point.gradient / stiffness / stiffness, matmul(slopes, basis.steps)
+        ),
         fall=dot(slopes, slopes),
         factor=factor + jnp.diag((jnp.diagonal(factor) == 0).astype(factor.dtype)),
         whole=~jnp.any(flat),
         lost=jnp.any(lost),
-        swamped=jnp.any(flat & sloped) | _is_swamped(survey, site, jnp.any(flat), softest),
+        swamped=jnp.any(flat & (sloped | series)),
     )
-
-
-def _is_swamped(survey: Survey, site: Site, flat: Array, softest: Array) -> Array:
-    """A floor that looks level may go on falling, out of the dtype's sight. These are the signs."""
-    point, eps, value = site.point, site.point.limits.eps, jnp.abs(site.point.value)
-    # One rounding of x moves the value by many of its own.
-    coarse = LOCAL * survey.rounding(point) > eps * value
-    # Nearly dependent variables make a series of ever softer floors, which a symmetry does not.
-    series = (softest > _SOFT) & point.is_steep & (eps > 1e-10)
-    # The variables have come far, and their moves nearly cancel. No symmetry leads that way.
-    travel, fall = survey.terms(point.travel), jnp.maximum(point.first_value - point.value, value)
-    led_far = (4 * travel > survey.terms(point.x)) & (eps**0.5 * travel > fall)
-    return (flat & (series | led_far)) | ((eps * softest > _BLURRED) & (coarse | led_far))

@@ -22,6 +22,11 @@ class Limits(NamedTuple):
     eps: float
 
     @property
+    def is_coarse(self) -> bool:
+        """Whether this is float32 or less, where everyday valleys come near the dtype's limit."""
+        return self.eps > 1e-10
+
+    @property
     def distance(self) -> float:
         """The relative error of x that leaves six digits right, or else is clear of noise."""
         return max(3e-7, min(ROUNDINGS * self.eps, self.eps**0.5))

@@ -55,7 +55,7 @@ def take_in(survey: Survey, site: Site, s: Array, rise: Array, y: Array) -> tupl
     floor, on_floor, suspect = s, jnp.bool_(False), site.symmetric
     if survey.basis is not None:
         # A probe that has left a bent floor says nothing of it. A shorter one gets a last chance.
-        astray = survey.on_floor & rough
+        astray = survey.on_floor & rough & (miss > survey.shown_rounding(point))
         basis, floor, unclear = _extend(survey, point, s, y, finite & ~again & ~astray)
         floor = jnp.where(astray, s / _SHRINK, floor)
         tries = jnp.maximum(survey.tries, jnp.where(astray, _TRIES - 2, 0))
@@ -63,7 +63,7 @@ def take_in(survey: Survey, site: Site, s: Array, rise: Array, y: Array) -> tupl
         survey = survey._replace(basis=basis, tries=tries)
         suspect &= jnp.any((basis.signs <= 0) & ~point.held)
     else:
-        suspect |= point.is_steep & ~point.is_zero(survey.terms(point.extent))
+        suspect |= point.is_steep & ~survey.shows_zero(point)
         softness = jnp.sqrt(survey.terms(s) / jnp.abs(dot(s, y)))
         survey = survey._replace(softest=jnp.fmax(survey.softest, jnp.where(hunting, softness, 0)))
     residual, onward, exhausted = _hunt(survey, site, s, y, hunting)
@@ -119,6 +119,10 @@ def _read_seed(
         response = jnp.where(probed, y * jnp.sign(s), survey.response)
         factor = _better_length(survey, site, s, y)
         factor = jnp.where(shorter < 1, jnp.minimum(factor, shorter), factor)
+    # A variable that has shrunk by many orders of magnitude may overflow at the size that it had.
+    own = point.limits.reach * jnp.abs(point.x) / survey.reach
+    factor = jnp.where((miss == jnp.inf) & (own > 0), jnp.minimum(factor, own), factor)
+    # In half precision, a probe could otherwise round to no move at all.
     shortest = jnp.minimum(ROUNDINGS * point.limits.eps * jnp.abs(point.x), survey.reach)
     reach = jnp.maximum(factor * survey.reach, shortest)
     again = jnp.any(probed & ~point.held & (reach != survey.reach)) & (survey.tries < _TRIES)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvq._common.arrays import dot, max_norm
+from jaxvq._common.arrays import dot, max_norm, select
 from jaxvq._stopping.limits import LOCAL
 from jaxvq._stopping.point import Point, typical
 from jaxvq._storages import Pair
@@ -28,17 +28,26 @@ class Settling(NamedTuple):
     settled: Array
     swing: Any = None
     """The most that each slope has changed in one step, since the steps became local."""
+    narrow_above: Any = None
+    """Down to this value, a valley that a survey found too narrow is taken to be so still."""
 
     @classmethod
     def first(cls, peak: Array) -> "Settling":
         zero = jnp.zeros((), peak.dtype)
-        return cls(peak, zero, zero + jnp.inf, jnp.bool_(False), jnp.zeros_like(peak))
+        inf = zero + jnp.inf
+        return cls(peak, zero, inf, jnp.bool_(False), jnp.zeros_like(peak), inf)
 
 
 def observe(
-    last: Settling, point: Point, pair: Pair, direction: Array, per_value: Array, trusted: Array
+    last: Settling,
+    point: Point,
+    pair: Pair,
+    direction: Array,
+    per_value: Array,
+    stepped: Array,
+    trusted: Array,
 ) -> tuple[Settling, Array]:
-    """After the step `pair` to `point`. Also whether x looks so final that a survey should judge.
+    """If x has `stepped` by `pair`. Also whether it looks so final that a survey should judge.
 
     Unless the steps are `trusted`, only a survey can find that x has settled.
     """
@@ -47,29 +56,34 @@ def observe(
     swing = jnp.maximum(last.swing, jnp.abs(pair.y))
 
     def look() -> tuple[Array, Array, Array]:
-        per_size = 1 / point.yardstick(-dot(point.gradient, direction), terms)
+        fall = -dot(point.gradient, direction)
+        per_size = 1 / point.yardstick(fall, terms)
         distance = max_norm(direction * per_size)
-        # A long step saw the curvature at x too, if H foretold it.
-        recent = (max_norm(pair.s * per_size) <= LOCAL) | (jnp.abs(pair.b - 1) <= LOCAL)
         zero = point.is_zero(jnp.where(pair.learn, _terms(pair, point.extent), terms))
-        final = (recent & (zero | point.is_slight)) | ((point.value == 0) & (distance == 0))
-        final &= distance <= limit
-        return distance, final, lax.cond(final & trusted, is_plain, lambda _: no, zero)
+        final = (distance <= limit) & (max_norm(pair.s * per_size) <= LOCAL)
+        # One long step lands on a valley's floor, and only the next finds whether that slopes.
+        final &= zero | (point.is_slight & (last.distance <= limit))
+        is_news = final & trusted & ~last.settled
+        return distance, final, lax.cond(is_news, is_plain, lambda *_: no, zero, fall)
 
-    def is_plain(zero: Array) -> Array:
-        # On a plateau a slope is tiny, and no step changes it.
-        stirred = zero | jnp.all((_STIRRED * jnp.abs(point.gradient) < swing) | point.held)
+    def is_plain(zero: Array, fall: Array) -> Array:
+        # On a plateau no step changes a slope, or none by enough to matter to the value.
+        least = _STIRRED * jnp.abs(point.gradient) + point.limits.eps * point.worth / size
+        stirred = jnp.all((least < swing) | point.held)
+        # The true inverse has (Σ|gᵢxᵢ|)² ≤ n·gᵀHg·Σ Bᵢᵢxᵢ², and a collapsed H falls far short.
+        sound = LOCAL * point.steepness**2 <= size.size * fall * jnp.maximum(terms, point.worth)
         # At an inflection, as that of x³, the curvature vanishes with the distance.
         curved = LOCAL * _terms(pair, point.peak) >= limit * (point.first_value - point.value)
-        return stirred & curved & ~point.kept_a_symmetry
+        return (zero | (stirred & sound)) & curved & ~point.kept_a_symmetry
 
     # No yardstick is longer than `size`, so most trips need look no further.
     near, far = jnp.all(jnp.abs(direction) <= limit * size), jnp.full_like(terms, jnp.inf)
-    distance, final, plain = lax.cond(near, look, lambda: (far, no, no))
+    distance, final, plain = lax.cond(near & stepped, look, lambda: (far, no, no))
     settled = plain | (last.settled & (distance <= limit))
     local = jnp.all(jnp.abs(pair.s) <= jnp.maximum(LOCAL * jnp.abs(point.x), limit * size))
-    swing_so_far = jnp.where(local, swing, 0)
-    return Settling(last.peak, terms / per_value, distance, settled, swing_so_far), final
+    swing = jnp.where(local, swing, 0)
+    now = last._replace(terms=terms / per_value, distance=distance, settled=settled, swing=swing)
+    return select(stepped, now, last), final
 
 
 def _terms(pair: Pair, x: Array) -> Array:

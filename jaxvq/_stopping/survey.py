@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvq._common.arrays import dot
-from jaxvq._stopping.limits import MEASURED_N
-from jaxvq._stopping.point import Point
+from jaxvq._stopping.limits import LOCAL, MEASURED_N
+from jaxvq._stopping.point import Point, typical
 
 
 class Site(NamedTuple):
@@ -89,8 +89,12 @@ class Survey(NamedTuple):
         rounding = self.rounding(point)
         return 16 * (jnp.sqrt(rounding) * jnp.sqrt(jnp.abs(point.value)) + rounding)
 
+    def terms_rounding(self, point: Point) -> Array:
+        """The same, were it a sum of terms that cancel."""
+        return 16 * point.limits.eps * self.terms(point.x)
+
     def slope_rounding(self, point: Point) -> Array:
-        """About the rounding of each entry of the gradient, likewise."""
+        """About the rounding of each entry of the gradient of a sum of squares."""
         root = jnp.sqrt(jnp.abs(point.value))
         return point.limits.eps * (root * self.stiffness + jnp.abs(point.gradient))
 
@@ -98,13 +102,26 @@ class Survey(NamedTuple):
         """A bound on the rounding of sᵀy."""
         return 10 * dot(jnp.abs(s), self.slope_rounding(point)) + 30 * self.rounding(point)
 
+    def shows_zero(self, point: Point) -> Array:
+        # A variable's past size does not count where a parabola would dwarf even the first value.
+        size = typical(point.x, point.peak)
+        is_credible = LOCAL * (size * self.stiffness) ** 2 <= jnp.abs(point.first_value)
+        return point.is_zero(self.terms(jnp.where(is_credible, size, point.x)))
+
     def shows_cancelling(self, point: Point) -> Array:
         """Whether the miss is more than a local probe's whole rise, as where large terms cancel."""
         above = self.miss > point.limits.reach**2 * self.terms(point.x)
         return above & (jnp.abs(point.value) <= point.cancelled)
 
+    def shown_rounding(self, point: Point) -> Array:
+        """The rounding of terms that cancel, as the seeds have shown it.
+
+        In float32 that is a good share of a seed's rise, and a lesser miss is only a bend.
+        """
+        bend = LOCAL * self.terms(self.reach) if point.limits.is_coarse else 0
+        return jnp.minimum(4 * self.miss - bend, self.terms_rounding(point))
+
     def noise(self, point: Point, stalled: Array) -> Array:
         """The value's rounding. A miss may be a bend, and counts in full only once `stalled`."""
-        most = jnp.where(stalled, 16 * point.limits.eps * self.terms(point.x) + point.cancelled, 0)
-        noise = jnp.minimum(4 * self.miss, most + self.value_rounding(point))
-        return jnp.where(self.shows_cancelling(point), point.cancelled, noise)
+        most = jnp.where(stalled, self.terms_rounding(point) + point.cancelled, 0)
+        return jnp.minimum(4 * self.miss, most + self.value_rounding(point))

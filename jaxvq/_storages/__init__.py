@@ -8,6 +8,8 @@ from jaxvq._storages.limited import LimitedMemory
 from jaxvq._storages.packed import PACKED_FROM, PackedInverse
 
 __all__ = [
+    "AUTOMATIC_MEMORY",
+    "LIMITED_FROM",
     "Curvature",
     "Inverse",
     "LimitedMemory",
@@ -16,6 +18,10 @@ __all__ = [
     "as_storage",
     "placed_storage",
 ]
+
+# What `minimize` takes from `LIMITED_FROM` variables, if `storage` is left out. Both numbers are
+# from `benchmarks.storage`. A kernel works on eight rows at a time, so ten cost half as much again.
+AUTOMATIC_MEMORY, LIMITED_FROM = LimitedMemory(8), 400
 
 _NAMED: dict[str, Storage] = {"inverse": Inverse(), "hessian": Hessian(), "cholesky": Cholesky()}
 

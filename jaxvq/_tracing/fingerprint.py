@@ -16,7 +16,7 @@ from jaxvq._common.checks import is_known
 _DEPTH = 8
 
 
-class _Itself:
+class Itself:
     """Equal only for the very same object, which it keeps alive so that no other takes its id."""
 
     def __init__(self, value: Any) -> None:
@@ -26,7 +26,7 @@ class _Itself:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Itself) and other.value is self.value
+        return isinstance(other, Itself) and other.value is self.value
 
 
 class _Cell:
@@ -70,7 +70,7 @@ def _of_object(value: Any, depth: int, frozen: bool = False) -> Any:
         return type(value), *(_of_object(part, depth - 1, frozen) for part in parts)
 
     if depth == 0:
-        return _Itself(value)
+        return Itself(value)
     if isinstance(value, float | complex):
         return type(value), repr(value)
     if isinstance(value, tuple):
@@ -79,7 +79,7 @@ def _of_object(value: Any, depth: int, frozen: bool = False) -> Any:
         return each(*value.items(), frozen=False)
     if isinstance(value, types.FunctionType):
         defaults = each(value.__defaults__, *(value.__kwdefaults__ or {}).items())
-        return value.__code__, _Itself(value.__globals__), defaults, *_cells(value, depth - 1)
+        return value.__code__, Itself(value.__globals__), defaults, *_cells(value, depth - 1)
     if isinstance(value, functools.partial):
         return each(
             value.func, value.args, *value.keywords.items(), frozen=_is_from_jax(value.func)
@@ -89,7 +89,7 @@ def _of_object(value: Any, depth: int, frozen: bool = False) -> Any:
     try:
         hash(value)
     except TypeError:
-        return _Itself(value)
+        return Itself(value)
     return type(value), value
 
 
@@ -98,7 +98,7 @@ def _cells(function: types.FunctionType, depth: int) -> list[Any]:
     code = function.__code__
     assigned = {step.argval for step in dis.get_instructions(code) if step.opname == "STORE_DEREF"}
     return [
-        _Itself(cell) if name in assigned else _Cell(cell, depth, _is_from_jax(function))
+        Itself(cell) if name in assigned else _Cell(cell, depth, _is_from_jax(function))
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True)
     ]
 

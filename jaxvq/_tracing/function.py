@@ -1,15 +1,16 @@
-"""A user's function, traced afresh at each call, with the values that it closes over as inputs.
+"""A user's function as a jaxpr, with the values that it closes over as inputs.
 
-Nothing but running a function can tell what it reads, so no trace is kept for the next call. Only
-a jitted function is spared, for as long as `jax.jit` itself would not trace it again.
+A function may read anything, so it is traced afresh at each call. Two kinds are spared: one whose
+`snapshot` shows that nothing has changed, and a jitted one that `jax.jit` would not trace again.
 """
 
 import contextlib
 import dataclasses
 import functools
+import types
 import weakref
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -21,11 +22,14 @@ from jaxvq._common.layout import Layout
 from jaxvq._tracing import limits
 from jaxvq._tracing.copies import JITTED
 from jaxvq._tracing.from_numpy import as_written_or_dispatched
+from jaxvq._tracing.snapshot import innermost, snapshot
+
+T = TypeVar("T")
 
 Read = Callable[[Any], PyTree]
 """Checks what a user's function returned, and gives it as a pytree of arrays."""
 
-_LAST_TRACE: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+_LAST_TRACE: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,27 +64,68 @@ def trace(
     `args` is one problem's arguments, with a `jax.ShapeDtypeStruct` for each leaf of data.
     `may_dispatch` lets a function that JAX cannot trace have its calls of NumPy sent to JAX.
     """
-    attempt = functools.partial(_trace_unless_known, layout=layout, args=args, read=read)
-    return as_written_or_dispatched(attempt, fun, may_dispatch)
-
-
-def _trace_unless_known(
-    fun: Callable[..., Any], layout: Layout, args: PyTree, read: Read
-) -> Function:
     x = layout.treedef.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+
+    def attempt(fun: Callable[..., Any]) -> Function:
+        make = functools.partial(_trace, fun, layout, x, args, read)
+        return kept(fun, "trace", _key_of_jitted(fun, x, args, read), make)
+
+    key = (seen := key_of(fun, x, args)) and (seen, read, may_dispatch)
+
+    def make() -> Function:
+        found = as_written_or_dispatched(attempt, fun, may_dispatch)
+        # While anything holds what JAX made of a NumPy array, JAX reuses it, even in float64.
+        copies = (a if isinstance(a, Array) else np.array(a) for a in found.captured)
+        return found if key is None else dataclasses.replace(found, captured=list(copies))
+
+    return kept(fun, "trace", key, make)
+
+
+def key_of(*values: Any) -> Any:
+    """While this stays equal, so does a trace of a function among `values`. It may be None."""
+    # JAX traces a jitted function again whenever a setting has changed that a trace depends on.
+    return (seen := snapshot(*values)) and (seen, _jaxpr_of(_nothing))
+
+
+def kept(fun: Any, what: str, key: Any, make: Callable[[], T]) -> T:
+    """`make()`, or `what` it last made of `fun`, if that had this key. None is no key."""
+    fun = innermost(fun)
+    if key is None or not isinstance(fun, JITTED | types.FunctionType | functools.partial):
+        return make()
+    last, found, held = _LAST_TRACE.get(fun, {}).get(what, (None, None, ()))
+    if key != last or any(array.tobytes() != then for array, then in held):
+        found = make()
+        if not any(isinstance(a, jax.core.Tracer) for a in getattr(found, "captured", ())):
+            held = [(array, array.tobytes()) for array in _held(getattr(found, "jaxpr", None))]
+            _LAST_TRACE.setdefault(fun, {})[what] = key, found, held
+    return found
+
+
+def _held(jaxpr: Any) -> Iterator[np.ndarray]:
+    """NumPy's arrays inside a trace, where recent JAX leaves them. The user may yet change them."""
+    yield from (a for a in getattr(jaxpr, "consts", ()) if isinstance(a, np.ndarray) and a.ndim)
+    for equation in getattr(jaxpr, "eqns", ()):
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else [value]:
+                yield from _held(inner)
+
+
+def _key_of_jitted(fun: Any, x: PyTree, args: PyTree, read: Read) -> Any:
     if not isinstance(fun, JITTED):
-        return _trace(fun, layout, x, args, read)
+        return None
     # The jaxpr stands for the shapes and settings, but not for the values of plain arguments.
     plain = [(type(leaf), leaf) for leaf in jax.tree.leaves(args) if not _is_shape(leaf)]
-    if not all(isinstance(leaf, int | str) for _, leaf in plain):
-        return _trace(fun, layout, x, args, read)
-    key = off_the_mesh(lambda: fun.trace(x, *args).jaxpr.jaxpr), plain, read  # type: ignore[attr-defined]
-    last, found = _LAST_TRACE.get(fun, (None, None))
-    if key != last:
-        found = _trace(fun, layout, x, args, read)
-        if not any(isinstance(const, jax.core.Tracer) for const in found.captured):
-            _LAST_TRACE[fun] = key, found
-    return found
+    is_static = all(isinstance(leaf, int | str) for _, leaf in plain)
+    return (_jaxpr_of(fun, x, *args), plain, read) if is_static else None
+
+
+def _jaxpr_of(jitted: Any, *args: Any) -> Any:
+    return off_the_mesh(lambda: jitted.trace(*args).jaxpr.jaxpr)
+
+
+@jax.jit
+def _nothing() -> None:
+    pass
 
 
 def _trace(

@@ -20,6 +20,7 @@ from jaxvq._common.layout import Layout
 from jaxvq._tracing.fingerprint import fingerprint
 from jaxvq._tracing.function import Function, off_the_mesh
 from jaxvq._tracing.limits import with_limits
+from jaxvq._tracing.sign import is_never_negative
 from jaxvq._tracing.structure import Structure, equations, has_custom_rules
 
 Derive = Callable[[Callable[..., PyTree], str, Array, list[Any], Array], PyTree]
@@ -48,6 +49,7 @@ class Objective:
     closed: Any
     outputs: PyTree
     """The shapes of what `evaluate` gives."""
+    may_be_negative: bool
     programs: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
     """What engines have compiled. It lives here so that it is freed with the objective."""
 
@@ -152,12 +154,18 @@ def _find(
     key = key, function.layout, jax.config.read("jax_enable_x64"), get_abstract_mesh()
     tables = _index_tables(function, constants)
     marks = tuple((place, fingerprint(table)) for place, table in tables.items())
+
+    def new(marks: Hashable, tables: dict[int, Any]) -> Objective:
+        mode, closed, outputs = build(tables)
+        may_be_negative = not is_never_negative(function.jaxpr)
+        return Objective(function.layout, marks, mode, closed, outputs, may_be_negative)
+
     with _LOCK:
         objective = _CACHE.pop(key, None)
     if objective is None:
-        objective = Objective(function.layout, marks, *build(tables))
+        objective = new(marks, tables)
     elif objective.tables not in (marks, ()):
-        objective = Objective(function.layout, (), *build({}))
+        objective = new((), {})
     with _LOCK:
         _CACHE[key] = objective
         if len(_CACHE) > _CACHE_SIZE:

@@ -12,28 +12,22 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxvq._common.arrays import PyTree, setting, x64
-from jaxvq._common.checks import is_known
+from jaxvq._common.checks import canary, is_known
 from jaxvq._tracing.copies import JITTED, copy_of, package, without_jit
+from jaxvq._tracing.snapshot import made_of
 
 _IS_WIDENED = contextvars.ContextVar("is_widened", default=False)
 
 
 def can_widen(arrays: PyTree) -> bool:
     """Whether JAX is set to float32, and would compute with these now, on a CPU."""
-    if setting("jax_enable_x64") or not all(map(is_known, [*jax.tree.leaves(arrays), _probe()])):
+    if setting("jax_enable_x64") or not all(map(is_known, [*jax.tree.leaves(arrays), canary()])):
         return False
     device = setting("jax_default_device")
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
-
-
-@jax.jit
-def _probe() -> jax.Array:
-    """A tracer under `jit`."""
-    return jnp.zeros((), bool)
 
 
 @contextlib.contextmanager
@@ -48,7 +42,10 @@ def widened() -> Iterator[None]:
 
 def kept_apart(fun: Callable[..., Any]) -> Callable[..., Any]:
     """`fun`, in a form that is safe to trace now."""
-    return copy_of(without_jit(fun), _own) if _IS_WIDENED.get() else fun
+    if not _IS_WIDENED.get():
+        return fun
+    copy = copy_of(plain := without_jit(fun), _own)
+    return copy if copy is plain else made_of(copy, fun)
 
 
 def _own(value: Any) -> Any:

@@ -10,7 +10,7 @@ import pytest
 import jaxvq
 from jaxvq import Constraint, Status
 from tests.constrained.family import M, N, problem, solve, term
-from tests.support import assert_close
+from tests.support import assert_close, slow
 
 INF = np.inf
 SUM, SQUARE = term(linear=[1, 1]), term(quadratic=[1, 1])
@@ -126,6 +126,7 @@ def check(result, answer, dtype):
     assert error <= max(answer) * (1e-7 if dtype == np.float64 else 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", CASES)
 def test_in_any_units(name, dtype):
@@ -159,7 +160,7 @@ def test_on_the_other_engine_and_with_other_rules(options):
         check(solved(np.float64, **options)[name], answer, np.float64)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
 def test_dice_whose_entropy_is_nan_on_the_bounds(dtype):
     faces, means = np.arange(1, 7, dtype=dtype), np.array([4.5, 7, np.nan])
     result = jaxvq.minimize_batch(

@@ -83,3 +83,15 @@ def test_kinks_jumps_and_cancellation_raise_no_alarm():
         forget_kernels(verdicts_only=True)
         found = jaxvq.minimize_batch(fun, starts, (np.arange(8),), in_axes=0, engine="native")
         assert found.success[5] and not found.success[6]
+
+
+def test_a_fault_of_xlas_optimiser_does_not_condemn_a_right_kernel():
+    """XLA can merge the two slices, and forget that the first is clamped."""
+
+    def fun(x, table, first, second):
+        window = jax.lax.dynamic_slice(table, (first,), (5,))
+        return jnp.sum((x - window[second]) ** 2)
+
+    args = np.arange(10.0), np.full(17, 8), np.ones(17, int)
+    found = jaxvq.minimize_batch(fun, STARTS, args, in_axes=(0, None, 0, 0), engine="native")
+    np.testing.assert_allclose(found.x, 6, rtol=1e-5)

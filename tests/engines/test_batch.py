@@ -9,7 +9,7 @@ import pytest
 
 import jaxvq
 from jaxvq._engines import tile, tuning
-from tests.support import assert_close, assert_identical, bowl, lane, rosenbrock, starts
+from tests.support import assert_close, assert_identical, bowl, lane, rosenbrock, slow, starts
 
 pytestmark = pytest.mark.usefixtures("xla_engine")
 
@@ -28,11 +28,11 @@ def with_aux(x, centre):
 @pytest.mark.parametrize(
     ("count", "tiling", "jit"),
     [
-        (1, None, False),
+        slow(1, None, False),
         (37, None, False),
-        (9, (8, -1, 3), True),
-        (9, (4, 0, 5), False),
-        (5, (1, 0, 1), True),
+        slow(9, (8, -1, 3), True),
+        slow(9, (4, 0, 5), False),
+        slow(5, (1, 0, 1), True),
     ],
 )
 def test_a_batch_agrees_with_its_problems_one_by_one(count, tiling, jit, monkeypatch):

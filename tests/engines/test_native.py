@@ -12,6 +12,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxvq
 from jaxvq._engines import choose
+from tests.support import slow
 
 cpu = pytest.importorskip("jaxvq._kernel.cpu", exc_type=ImportError)
 
@@ -37,16 +38,13 @@ def no_default_engine(monkeypatch):
     monkeypatch.delenv("JAXVQ_ENGINE", raising=False)
 
 
-slow = lambda options: pytest.param(options, marks=pytest.mark.slow)
-
-
 @pytest.mark.parametrize(
     "options",
     [
         # Guessed units may be measured by differences, which magnify the rounding.
         {"history": 3, "x_scale": 1.0},
         slow({"line_search": PERTURBED, "x_scale": 1.0}),
-        {"method": "ssbroyden", "bounds": (-1.0, 0.4), "hess_inv0": np.eye(7) + 0.1},
+        slow({"method": "ssbroyden", "bounds": (-1.0, 0.4), "hess_inv0": np.eye(7) + 0.1}),
         slow({"storage": jaxvq.LimitedMemory(3)}),
         slow({"method": "vdfp", "line_search": jaxvq.Exact()}),
         slow({"storage": "cholesky", "method": jaxvq.VBFGS(jaxvq.Bounded(1.0, 2.0))}),

@@ -40,6 +40,7 @@ def run_script(script):
     return subprocess.run(command, capture_output=True, text=True, timeout=120, cwd=root)
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_solve_and_exit_during_one_is_clean():
     ended = run_script(
         """
@@ -61,6 +62,7 @@ def test_ctrl_c_stops_a_solve_and_exit_during_one_is_clean():
     )
 
 
+@pytest.mark.slow
 def test_calls_from_several_threads():
     starts = np.random.default_rng(0).normal(size=(300, 3))
     funs = [lambda x, c, k=k: jnp.sum((x - c) ** 2 + (x - c) ** k) for k in (4, 6)]

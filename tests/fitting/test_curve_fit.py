@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import jaxvq
-from tests.support import Compilations
+from tests.support import Compilations, slow
 
 T = np.linspace(0, 4, 40)
 TRUTH = np.array([3.0, 1.3, 0.5])
@@ -70,7 +70,7 @@ def test_a_cube_with_gaps_of_every_kind():
     assert str(fit).startswith("6 fits in the shape (2, 3)")
 
 
-@pytest.mark.parametrize("engine", ["auto", "xla"])
+@pytest.mark.parametrize("engine", ["auto", slow("xla")])
 def test_named_parameters_that_are_fixed_or_on_a_bound(engine):
     y = np.stack([curves()] * 3)
     lower = {"floor": np.array([-np.inf, 0.7, 0.4]), "rate": 0}
@@ -104,7 +104,7 @@ def test_what_the_data_do_not_determine_has_an_infinite_error(x64_off):
 
 @pytest.mark.parametrize(
     "loss",
-    ["huber", *(pytest.param(a, marks=pytest.mark.slow) for a in ("soft_l1", "cauchy", "arctan"))],
+    ["huber", *(slow(a) for a in ("soft_l1", "cauchy", "arctan"))],
 )
 def test_a_robust_loss_in_float32(loss, x64_off):
     y = curves(12).astype(np.float32)

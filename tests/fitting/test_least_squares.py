@@ -184,3 +184,19 @@ def test_each_scalar_parameter_has_its_own_derivative():
 
     _, blocks = Jacobian(is_auto=False)(function, "forward", jnp.array([2.0, 0.5]), [T], 1.0)
     np.testing.assert_allclose(blocks, [[np.exp(-T / 2)], [-2 * T * np.exp(-T / 2)]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["auto", "xla"])
+def test_a_network_with_more_weights_than_points_learns_the_curve_between_them(engine):
+    def network(weights, t):
+        slopes, shifts, heights = weights
+        return jnp.tanh(t[:, None] * slopes[None, :] + shifts[None, :]) @ heights
+
+    t, between = np.linspace(-1, 1, 40), np.linspace(-0.9, 0.9, 101)
+    start = np.random.default_rng(0).normal(size=(3, 32)) * [[3], [1], [0.1]]
+    fit = jaxvq.least_squares(
+        lambda weights: network(weights, t) - np.sin(6 * t), start, maxfev=50, engine=engine
+    )
+    np.testing.assert_allclose(network(fit.x, between), np.sin(6 * between), atol=1e-3)
+    assert np.all(fit.x != start)

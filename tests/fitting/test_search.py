@@ -49,6 +49,7 @@ def test_a_frequency_and_not_its_alias(size):
     assert_close(jaxvq.curve_fit(wave, x, y).x, np.array([2, 1.7, 0.3]), 0.03)
 
 
+@pytest.mark.slow
 def test_the_plain_start_stands_unless_it_is_beaten_and_bounds_narrow_the_search():
     y = peak(X, 300, 135, 3, 20) + peak(X, 100, 165, 3, 0) + noise(1, 60)
     kept = jaxvq.curve_fit(peak, X, y, [200, 134, -2, 0], search=True)

@@ -40,6 +40,7 @@ def in_balls(targets, limits, **options):
     return jaxvq.minimize_batch(distance, np.full(3, 0.1), (targets,), **options)
 
 
+@pytest.mark.slow
 def test_each_problem_has_its_own_data_and_sides():
     result = in_balls(TARGETS, LIMITS)
     assert_close(result.x, nearest(TARGETS, LIMITS), 1e-7)
@@ -250,3 +251,12 @@ def test_what_is_beyond_it_is_refused(n, options, words):
 def test_a_constraint_without_sides_is_a_likely_mistake():
     with pytest.warns(UserWarning, match="demands nothing"):
         Constraint(square)
+
+
+def test_a_projection_has_a_gradient_though_no_constraint_moves():
+    def project(c):
+        whole = jaxvq.Constraint(jnp.sum, 1, 1)
+        return jaxvq.minimize(lambda x: jnp.sum((x - c) ** 2), jnp.zeros(3), constraints=whole).x
+
+    slopes = jax.jit(jax.grad(lambda c: project(c)[0]))(jnp.arange(3.0))
+    np.testing.assert_allclose(slopes, np.array([2, -1, -1]) / 3)

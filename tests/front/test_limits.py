@@ -8,7 +8,7 @@ from jax import lax
 
 import jaxvq
 from jaxvq._tracing.limits import with_limits
-from tests.support import assert_close
+from tests.support import assert_close, slow
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 DOSE = np.array([0, 0.1, 0.5, 1, 3, 10.0])
@@ -42,6 +42,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_both_modes_and_second_derivatives_agree_with_differences(name):
     model, step = MODELS[name], 1e-7 * np.array([1, -2, 3])
@@ -90,7 +91,7 @@ def test_a_quotient_in_si_units_or_of_huge_numbers_in_float32():
         assert_close(jax.grad(lambda x, f=model: with_limits(f, x))(np.float32(1)), slope, 1e-6)
 
 
-@pytest.mark.parametrize("engine", ["auto", "xla"])
+@pytest.mark.parametrize("engine", ["auto", slow("xla")])
 def test_minimize_in_a_batch_under_jit(engine, x64_off):
     dose, days, truth = DOSE.copy(), np.arange(200.0), np.array([0.8, 1.5, 0.5])
 

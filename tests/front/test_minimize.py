@@ -6,7 +6,15 @@ import pytest
 import jaxvq
 from jaxvq import Status
 from jaxvq._common.arrays import x64
-from tests.support import Compilations, assert_close, assert_identical, bowl, rosenbrock, starts
+from tests.support import (
+    Compilations,
+    assert_close,
+    assert_identical,
+    bowl,
+    rosenbrock,
+    slow,
+    starts,
+)
 
 
 @pytest.mark.parametrize("method", ["vbfgs", "VDFP", "BFGS", "dfp", "SSBFGS", "ssbroyden"])
@@ -70,7 +78,7 @@ def test_history_keeps_the_first_steps():
     assert_close(jaxvq.minimize(rosenbrock, [0, 0], history=3).history.x, x[:3], 1e-12)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.parametrize("wrap", [lambda f: f, slow(jax.jit)])
 def test_the_callback_sees_each_step_and_can_stop(wrap):
     seen = []
 

@@ -11,9 +11,13 @@ import pytest
 from jax import lax
 
 import jaxvq
+from jaxvq._common.arrays import x64
 from jaxvq._common.layout import Layout
+from jaxvq._front.outputs import reader
+from jaxvq._tracing import function
 from jaxvq._tracing import objective as objectives
 from jaxvq._tracing.function import trace
+from jaxvq._tracing.snapshot import snapshot
 from jaxvq._tracing.structure import has_custom_rules
 from tests.support import Compilations, assert_close, starts
 
@@ -190,9 +194,131 @@ def test_a_jitted_objective_is_traced_when_jit_would_trace_it():
     assert_close(jaxvq.minimize(fun, 0.0, (1.0,)).x, 6, 1e-5)
 
 
+PLAIN = """
+import functools, math, types, jax, numpy as np, jax.numpy as jnp
+from jax.numpy import square
+
+c, array, table, config = 1.0, np.ones(2), {"c": [1.0]}, types.ModuleType("config")
+config.c = 1.0
+def helper(xp=jnp): return xp.asarray(c)
+def by_default(x, c=1.0): return square(x - c)
+def by_attribute(x): return square(x - by_attribute.c)
+by_attribute.c = 1.0
+"""
+
+
+def namespace(source):
+    exec(PLAIN + source, scope := {})
+    return scope
+
+
+@pytest.mark.parametrize(
+    "fun, change",
+    [
+        ("lambda x: square(x - math.sqrt(c * c))", "c = 5.0"),
+        ("lambda x: square(x - helper())", "c = 5.0"),
+        ("lambda x: square(x - helper())", "helper = lambda: 5.0"),
+        ("lambda x: np.sum(np.square(x - array))", "array[:] = 5"),
+        ("lambda x: square(x - float(array.mean()))", "array[0] = 9"),
+        ("lambda x: square(x - sum(k for k in table['c']))", "table['c'].append(4.0)"),
+        ("lambda x: square(x - (lambda module: module.c)(config))", "config.c = 5.0"),
+        ("(lambda c: lambda x: square(x - c))(1.0)", "fun.__closure__[0].cell_contents = 5.0"),
+        ("by_default", "by_default.__defaults__ = (5.0,)"),
+        ("by_attribute", "by_attribute.c = 5.0"),
+        ("functools.partial(by_default, c=1.0)", "fun.keywords['c'] = 5.0"),
+    ],
+)
+def test_a_plain_function_is_traced_again_only_when_something_that_it_reads_changes(fun, change):
+    scope = namespace(f"fun = {fun}")
+
+    def traced():
+        return trace(scope["fun"], Layout.of(np.zeros(())), [], reader(False, False))
+
+    assert traced() is traced()
+    assert_close(jaxvq.minimize(scope["fun"], 0.0).x, 1, 1e-5)
+    exec(change, scope)
+    assert_close(jaxvq.minimize(scope["fun"], 0.0).x, 5, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        "np.random.rand()",
+        "rand()",
+        "np.loadtxt('file')",
+        "loadtxt('file')",
+        "float(open('file').read())",
+        "time.time()",
+        "os.environ['C']",
+        "globals()['c']",
+        "getattr(config, 'c')",
+        "helper.__globals__['c']",
+        "np.empty(1)",
+        "array.base",
+        "next(counter)",
+        "holder.c",
+        "jitted()",
+        "wrapped(0)",
+        "jax.config.jax_enable_x64",
+    ],
+)
+def test_what_may_hide_state_has_no_snapshot(read):
+    scope = namespace(
+        "import itertools, os, time\nfrom numpy import loadtxt\nfrom numpy.random import rand\n"
+        "counter, holder, jitted = itertools.count(), types.SimpleNamespace(c=1), jax.jit(helper)\n"
+        f"wrapped = np.frompyfunc(lambda _: c, 1, 1)\nfun = lambda x: x - {read}"
+    )
+    assert snapshot(scope["helper"]) is not None and snapshot(scope["fun"]) is None
+
+
+def test_a_kept_trace_follows_the_settings_and_leaves_no_float32_behind():
+    data = np.array([1 / 3, 1e3 + 1 / 3])
+    first, second = lambda x: jnp.sum((x - data) ** 2), lambda x: jnp.sum((data - x) ** 2)
+    with x64(False):
+        assert jaxvq.minimize(first, np.zeros(2)).x.dtype == np.float32
+    for fun in second, first:
+        assert_close(jaxvq.minimize(fun, np.zeros(2)).x, data, 1e-10)
+
+
 def test_the_cache_is_bounded(monkeypatch):
     monkeypatch.setattr(objectives, "_CACHE", {})
     monkeypatch.setattr(objectives, "_CACHE_SIZE", 2)
     alive = [weakref.ref(shared(lambda x, k=k: x**k)[0]) for k in range(2, 6)]
     gc.collect()
     assert [ref() is not None for ref in alive] == [False, False, True, True]
+
+
+WRAPPED = {
+    "curve_fit": "jaxvq.curve_fit(fun, t, 5 * t, [1.0]).x[0]",
+    "least_squares": "jaxvq.least_squares(residuals, 1.0).x",
+    "constraints": "jaxvq.minimize(square, 1.0, constraints=jaxvq.Constraint(row, 5, 5)).x",
+}
+
+
+@pytest.mark.usefixtures("x64_off", "standard_promotion")
+@pytest.mark.parametrize("module", ["np", "jnp"])
+@pytest.mark.parametrize("call", WRAPPED)
+def test_fits_and_constraints_keep_their_traces_until_something_changes(call, module, monkeypatch):
+    scope = namespace(
+        "import jaxvq\nt = np.arange(1.0, 9)\nsquare = lambda x: x * x\n"
+        f"fun = lambda t, a: {module}.abs(a * array[0]) * t\n"
+        "residuals, row = lambda a: fun(t, a) - 5 * t, lambda a: fun(1.0, a)"
+    )
+    assert_close(eval(WRAPPED[call], scope), 5, 1e-4)
+    with monkeypatch.context() as patch:
+        patch.setattr(function, "_trace", None)
+        assert_close(eval(WRAPPED[call], scope), 5, 1e-4)
+    scope["array"][0] = 2
+    assert_close(eval(WRAPPED[call], scope), 2.5, 1e-4)
+
+
+def test_a_kept_fit_holds_no_array_that_the_user_may_change():
+    t, offsets = np.arange(1.0, 9), [np.ones(8)]
+    model = lambda t, a: a * t + offsets[0]
+    y = model(t, 3.0)
+    assert_close(jaxvq.curve_fit(model, t, y, [1.0]).x, 3, 1e-9)
+    same_t, old, offsets[0] = t.copy(), offsets[0], np.ones(8)
+    t *= 2
+    old *= 7
+    assert_close(jaxvq.curve_fit(model, same_t, y, [1.0]).x, 3, 1e-9)
+    assert_close(jaxvq.curve_fit(model, t, y, [1.0]).x, 1.5, 1e-9)

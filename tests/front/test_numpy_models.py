@@ -62,6 +62,13 @@ def imports_its_own(p):
     return numpy.where(p[0] < T, numpy.exp(-p[1] * T), numpy.sum(p)) + numpy.add.reduce(p)
 
 
+def more_distributions(p):
+    shaped = stats.lognorm, stats.weibull_min, stats.exponnorm
+    rows = [f(T, p[0], p[1], p[2]) for d in shaped for f in (d.pdf, d.cdf, d.sf)]
+    rows += [f(T, loc=p[1], scale=p[2]) for f in (stats.rayleigh.pdf, stats.rayleigh.cdf)]
+    return np.array([*rows, stats.rayleigh.sf(T, p[1]), stats.skewnorm.logpdf(T, a=p[0], loc=p[1])])
+
+
 class Model:
     def __call__(self, p):
         return np.sum([self.part(a) for a in p], axis=0)
@@ -89,6 +96,9 @@ MODELS = {
     "scaled": lambda p: scipy.special.erfcx(p[0] * (T - 1)) + scipy.special.dawsn(p[1] * T),
     "Bessel": lambda p: j1(p[0] * T) + scipy.special.kv(1, p[1]),
     "distributions": lambda p: p[0] * stats.norm.pdf(T, p[2], scale=p[1]),
+    "more distributions": more_distributions,
+    "frozen": lambda p: stats.norm(p[0], scale=p[1]).pdf(T) + stats.norm(1, 2).cdf(T),
+    "vectorized": np.vectorize(lambda a: exp(-a) * np.array([a, 1]).sum()),
 }
 
 
@@ -101,6 +111,17 @@ def test_it_gives_numpys_values_and_their_derivatives(name):
         at, above, below = (np.asarray(MODELS[name](POINT * k)) for k in (1, 1 + 1e-6, 1 - 1e-6))
     assert_close(value, at, 1e-13)
     assert_close(slope, (above - below) / 2e-6, 1e-7)
+
+
+def test_a_function_on_the_host_serves_a_batch():
+    fit = jaxvq.curve_fit(lambda t, k: j1(k * t), T, j1(np.outer([0.9, 1.1, 1.2], T)), [1.0])
+    assert_close(fit.x[:, 0], [0.9, 1.1, 1.2], 1e-7)
+
+
+def test_constraints_may_build_arrays_too():
+    circle = {"type": "eq", "fun": lambda x, a: np.array([x[0] ** 2 + x[1] ** 2]) - a.dot([1, 1])}
+    result = jaxvq.minimize(np.sum, [1, 0], constraints=circle | {"args": (np.ones(2),)})
+    assert_close(result.x, [-1, -1], 1e-7)
 
 
 def test_minimize_compiles_it_once_and_counts_in_the_users_globals():

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
-from flax import linen, nnx
+from flax import linen
 from jax import lax
 from numpyro.infer.util import log_density
 
@@ -60,17 +60,20 @@ def test_an_integer_field_is_named_in_a_warning():
     assert point.degree.dtype == np.float32 and point.even is None
 
 
+def assert_fits_a_line(model, apply):
+    result = jaxvq.minimize(lambda m, f: jnp.mean((f(m) - 2 * INPUTS - 1) ** 2), model, (apply,))
+    assert_close(apply(result.x), 2 * INPUTS + 1, 1e-4)
+
+
 @pytest.mark.slow
-def test_flax_models():
+def test_a_linen_model():
     dense = linen.Dense(1)
-    for model, apply in [
-        (dense.init(jax.random.key(0), INPUTS), lambda params: dense.apply(params, INPUTS)),
-        (nnx.Linear(1, 1, rngs=nnx.Rngs(0)), lambda model: model(INPUTS)),
-    ]:
-        result = jaxvq.minimize(
-            lambda m, f: jnp.mean((f(m) - 2 * INPUTS - 1) ** 2), model, (apply,)
-        )
-        assert_close(apply(result.x), 2 * INPUTS + 1, 1e-4)
+    assert_fits_a_line(dense.init(jax.random.key(0), INPUTS), lambda p: dense.apply(p, INPUTS))
+
+
+@pytest.mark.slow
+def test_an_nnx_model(nnx):
+    assert_fits_a_line(nnx.Linear(1, 1, rngs=nnx.Rngs(0)), lambda model: model(INPUTS))
 
 
 @pytest.mark.slow

@@ -54,6 +54,7 @@ def test_both_callback_signatures():
     assert result.status == Status.STOPPED and 0.01 < result.fun < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "bounds", [[(None, 0.5), (0, None)], so.Bounds([-np.inf, 0], [0.5, np.inf])]
 )

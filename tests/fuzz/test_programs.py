@@ -13,16 +13,14 @@ from tests.fuzz import oracle
 from tests.fuzz.__main__ import as_test
 from tests.fuzz.programs import Case, Function, Statement, random_case
 from tests.kernel.levers import poisoned
-from tests.support import assert_close
+from tests.support import assert_close, slow
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 DATA = np.arange(1.0, 9.0)
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 40))]
-)
+@pytest.mark.parametrize("seed", [*range(4), *(slow(seed) for seed in range(4, 40))])
 def test_a_random_program(seed):
     assert oracle.disagreement(random_case(seed)) is None
 
@@ -44,6 +42,7 @@ def test_a_failure_shrinks_to_a_test_of_what_causes_it(monkeypatch):
     assert dataclasses.asdict(seen[0]) == dataclasses.asdict(small)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [None, 100])
 def test_loops_and_scatters_over_shared_data_alone(count):
     def targets(d):
@@ -58,6 +57,7 @@ def test_loops_and_scatters_over_shared_data_alone(count):
     assert_close(found.x, np.broadcast_to(targets(DATA), found.x.shape), 1e-6)
 
 
+@pytest.mark.slow
 def test_one_curve_with_a_covariance_matrix():
     t = np.linspace(0, 4, 20)
     y, model = 3 * np.exp(-t) + 0.1 * np.cos(9 * t), lambda t, a, k: a * jnp.exp(-k * t)
@@ -68,7 +68,7 @@ def test_one_curve_with_a_covariance_matrix():
     assert_close((whole.x, whole.stderr), (each.x, each.stderr), 1e-7)
 
 
-@pytest.mark.parametrize("engine", ["auto", pytest.param("xla", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("engine", ["auto", slow("xla")])
 def test_a_mapped_loop_of_unknown_length(engine):
     def fun(rate):
         decay = lambda first: odeint(lambda y, _, rate: -rate * y, first, np.arange(2.0), rate)[1]

@@ -7,10 +7,17 @@ import pytest
 import jaxvq
 from benchmarks import gpu_kernel
 from benchmarks.gpu_compiler import find_ptxas
+from jaxvq._common.arrays import x64
 from tests.gpu.conftest import ARCHITECTURES
 from tests.gpu.simulated import simulated_gpu
 
 pytestmark = pytest.mark.usefixtures("x64_off")
+
+
+@pytest.fixture(scope="module")
+def ten_variables():
+    with x64(False):
+        return gpu_kernel.rosenbrocks(10, 160)
 
 
 @pytest.mark.slow
@@ -24,10 +31,15 @@ def test_float32_spills_nothing_and_small_problems_stay_in_registers(n):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="few threads at a time take the stopping test's branches in a trip")
-def test_a_warp_stays_busy():
-    run = gpu_kernel.rosenbrocks(10, 160)
-    assert run.counts.active >= 0.8
+@pytest.mark.xfail(strict=True, reason="few threads at a time take the stopping test's branches")
+def test_a_warp_stays_busy(ten_variables):
+    assert ten_variables.counts.active >= 0.8
+
+
+@pytest.mark.slow
+def test_threads_share_their_exchanges(ten_variables):
+    """With an exchange for each thread that ends, barely half are active."""
+    assert ten_variables.counts.active >= 0.58
 
 
 def test_the_reads_of_each_problems_data_coalesce():

@@ -19,11 +19,10 @@ from tests.fuzz.programs import random_case
 from tests.gpu.simulated import Gpu, simulated_gpu
 from tests.kernel.levers import forget_kernels
 from tests.solver.test_hard_cases import FAILING, SOLVABLE
-from tests.support import RULES, assert_close, assert_identical, bowl, starts
+from tests.support import RULES, assert_close, assert_identical, bowl, slow, starts
 
 pytestmark = pytest.mark.filterwarnings("error:jaxvq's compiler")
 
-slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
 
 STARTS, CENTRE = starts(45, 2), np.array([0.3, -0.4])
 TIMES = np.linspace(0, 4, 21)

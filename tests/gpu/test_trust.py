@@ -55,6 +55,7 @@ def solve(x0=STARTS, fun=lambda x: jnp.sum((jnp.arctan(x) - 0.5) ** 2 + x**2), *
     return jaxvq.minimize_batch(fun, x0, gtol=1e-6, **options)
 
 
+@pytest.mark.slow
 def test_auto_takes_the_kernel_once_the_self_check_has_passed(gpu, monkeypatch):
     assert solve().success.all() and gpu.solves()
     monkeypatch.setattr(trial, "_attempt", lambda _: "ran again")

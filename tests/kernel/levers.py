@@ -9,7 +9,7 @@ from jaxvq._engines import native
 from jaxvq._kernel.codegen import blocks, memory
 from jaxvq._kernel.cpu import Source, registry
 from jaxvq._kernel.runtime import llvm
-from jaxvq._tracing import objective
+from jaxvq._tracing import function, objective
 
 
 def forget_kernels(verdicts_only=False):
@@ -17,6 +17,7 @@ def forget_kernels(verdicts_only=False):
     for loaded in registry._LOADED.values():
         loaded.verdict.is_known = False
     if not verdicts_only:
+        function._LAST_TRACE.clear()
         objective._CACHE.clear()
         registry._LOADED.clear()
 

@@ -8,6 +8,7 @@ from jaxvq.robustness import influence
 from tests.support import CASES, RULES, assert_close, build, random_problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_influences_match_the_reference(case):
     rule, B, vectors = (

@@ -101,6 +101,7 @@ def test_a_pytree_in_float32_from_a_start_on_a_saddle(x64_off):
     assert_close(np.sort(found.x["a"][:2]), np.array([-1.0104, 1.0104]), 1e-3)
 
 
+@pytest.mark.slow
 def test_decades_and_equal_values():
     def fun(x):
         """Its minima are rings, at radii that are decades apart. The smallest is the lowest."""

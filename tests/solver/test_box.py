@@ -12,6 +12,7 @@ def misfit(x, A, b):
     return jnp.sum((A @ x - b) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", ["inverse", "hessian", "cholesky", jaxvq.LimitedMemory(5)])
 def test_batched_nnls_matches_scipy(storage):
     rng = np.random.default_rng(0)

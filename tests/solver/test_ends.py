@@ -9,6 +9,9 @@ import pytest
 import scipy.optimize
 
 import jaxvq
+from benchmarks.workloads import cluster_energy
+from jaxvq._tracing.sign import is_never_negative
+from tests.support import slow
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
@@ -30,8 +33,8 @@ def draws(n):
 
 
 def powell(x, xp):
-    a, b, c, d = x
-    return (a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4
+    a, b, c, d = x.reshape(4, -1)
+    return xp.sum((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4)
 
 
 def double_well(x, xp):
@@ -58,6 +61,7 @@ ENDS = {
     "flat origin": End(lambda x, xp: xp.sum(x**4), draws(3), most_evaluations=200, quick=True),
     "cancellation": End(lambda x, xp: xp.sum(xp.exp(x) - 1 - x), draws(3), quick=True),
     "singular": End(powell, draws(4)),
+    "singular in many variables": End(powell, draws(40)[:32], most_evaluations=1000),
     "saddle": End(double_well, [[1, 0], [0, 0]], quick=True),
     "saddle of value zero": End(lambda x, xp: double_well(x, xp) - 1, [[1, 0]], -1),
     "oblique mirror": End(
@@ -67,6 +71,7 @@ ENDS = {
     "mirror": End(mirrored, [[3, 3], [0, 0]], quick=True),
     "many mirrors": End(mirrored, [np.tile(np.linspace(2, 4, 20), 2)]),
     "hilltop": End(lambda x, xp: xp.sum(xp.cos(x)), np.zeros((1, 3)), -3),
+    "hilltop of value zero": End(lambda x, xp: xp.sum(x**4 - x**2), np.zeros((1, 2)), -0.5),
     "hilltop with a flat diagonal": rank_one(SMALL),
     "large hilltop": rank_one(LARGE, quick=True),
 }
@@ -76,7 +81,7 @@ def each(is_quick):
     return [pytest.param(n, marks=[] if is_quick(ENDS[n]) else pytest.mark.slow) for n in ENDS]
 
 
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", ["float32", slow("float64")])
 @pytest.mark.parametrize("name", each(lambda end: end.quick))
 def test_ends(name, dtype):
     fun, starts, least, most, _ = ENDS[name]
@@ -87,6 +92,7 @@ def test_ends(name, dtype):
     np.testing.assert_allclose(result.fun, least, rtol=1e-5, atol=slack)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", each(lambda end: end.quick and len(end.starts[0]) == 3))
 def test_ends_through_scipy(name):
     fun, starts, least, most, _ = ENDS[name]
@@ -99,7 +105,7 @@ def test_ends_through_scipy(name):
             assert result.fun == pytest.approx(least, rel=1e-9, abs=1e-12)
 
 
-@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", ["float64", slow("float32")])
 def test_kinks_end_soon_and_are_named(dtype):
     fun = lambda x: jnp.sum(jnp.abs(ROWS[:, 1:] @ x - ROWS[:, 0]))
     result = jaxvq.minimize_batch(fun, draws(10).astype(dtype))
@@ -121,3 +127,110 @@ def test_a_far_start_does_not_pass_for_the_origin():
     assert result.success.all()
     # The Hessian is singular, which leaves x half its digits.
     np.testing.assert_allclose(result.x, 1, rtol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", ["float32", slow("float64")])
+def test_a_peak_that_has_left_the_data_is_hardly_ever_a_success(dtype):
+    t = np.linspace(0, 4, 40, dtype=dtype)
+    peak = lambda p: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3]
+    truth = np.array([2, 2, 0.8, 0.3], dtype)
+    fun = lambda p: jnp.sum((peak(p) - peak(truth)) ** 2)
+    starts = (truth * np.exp(np.random.default_rng(0).normal(size=(2000, 4)))).astype(dtype)
+    result = jaxvq.minimize_batch(fun, starts)
+    is_flat = np.isclose(result.fun, t.size * np.var(peak(truth)), rtol=1e-5)
+    had_an_effect = jax.vmap(jax.grad(fun))(starts)[:, 0] != 0
+    assert np.sum(is_flat & had_an_effect) > 100
+    # One that slips between two points in its last short steps can pass.
+    assert np.mean(result.success & is_flat & had_an_effect) <= 0.001
+
+
+@pytest.mark.parametrize("dtype", ["float32", slow("float64")])
+def test_a_tail_is_a_plateau_but_a_level_bottom_is_a_minimum(dtype):
+    """The classes can be separated, so the logistic loss has no minimum, and the hinge many."""
+    signed = ROWS[:, :5] * np.sign(ROWS[:, :5] @ ROWS[0, 5:10])[:, None]
+
+    def fun(x, is_logistic):
+        hinge = jnp.maximum(1 - signed @ x, 0) ** 2
+        return jnp.sum(jnp.where(is_logistic, jax.nn.softplus(-signed @ x), hinge))
+
+    solve = lambda kind: jaxvq.minimize_batch(fun, draws(5).astype(dtype), (np.array(kind),))
+    tails, bottoms = solve(True), solve(False)
+    assert not tails.success.any() and "at infinity" in tails.message
+    assert bottoms.success.all() and bottoms.fun.max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    "dtype, first",
+    [("float32", 1990), slow("float64", 2_460_000)],
+    ids=["years", "Julian dates"],
+)
+def test_the_floor_of_a_line_against_dates_is_not_its_minimum(dtype, first):
+    """Two steps land on the floor of this valley, where the gradient is slight beside x."""
+    rng, days = np.random.default_rng(0), np.arange(31)
+    t, y = (first + days).astype(dtype), (0.3 * days + rng.normal(size=31)).astype(dtype)
+    fun = lambda p: jnp.sum((p[0] + p[1] * t - y) ** 2)
+    result = jaxvq.minimize_batch(fun, rng.normal(size=(256, 2)).astype(dtype))
+    assert np.mean(result.success) > 0.9
+    np.testing.assert_allclose(result.x[result.success, 1], np.polyfit(days, y, 1)[0], rtol=0.01)
+
+
+@pytest.mark.slow
+def test_a_value_near_zero_does_not_excuse_a_floor_that_leads_far_away():
+    """The residuals are some ten roundings of the intercept."""
+    rng = np.random.default_rng(0)
+    t = rng.normal(30_000, 1, (512, 30)).astype("f")
+    y = rng.normal(2 * (t - 30_000), 0.1).astype("f")
+    fun = lambda p, t, y: jnp.sum((p[0] + p[1] * t - y) ** 2)
+    result = jaxvq.minimize_batch(fun, np.ones((512, 2), "f"), (t, y), in_axes=0)
+    slopes = np.array([np.polyfit(a - 30_000, b, 1)[0] for a, b in zip(t, y, strict=True)])
+    assert np.mean(result.success & (np.abs(result.x[:, 1] / slopes - 1) > 0.02)) < 0.01
+
+
+@pytest.mark.slow
+def test_the_bend_of_a_valley_is_not_taken_for_rounding():
+    """Over so short a range of t, float32 cannot tell the three parameters apart."""
+    rng, t = np.random.default_rng(0), np.linspace(7, 12, 150, dtype="f")
+    model = lambda p: p[0] * (p[1] + t) ** (-1 / p[2])
+    truth = np.float32([-2500, 47, 0.93])
+    y = model(truth) + rng.normal(0, 0.002, 150).astype("f")
+    fun = lambda p: jnp.sum((model(p) - y) ** 2)
+    result = jaxvq.minimize_batch(fun, np.float32(truth * rng.normal(1, 0.15, (512, 3))))
+    assert np.mean(result.success & (result.fun > 1.01 * fun(truth))) < 0.01
+
+
+@pytest.mark.slow
+def test_a_valley_that_leads_through_many_decades_is_hardly_ever_a_success():
+    """The factor shrinks to 1e-20, and float32 cannot follow the floor from there."""
+    rng, t = np.random.default_rng(0), np.linspace(50, 125, 16, dtype="f")
+    model = lambda p: p[0] * jnp.exp(p[1] / (t + p[2]))
+    y = model(np.float32([0.0056, 6181, 345])) + rng.normal(0, 2.5, 16).astype("f")
+    starts = np.float32([2, 4e5, 2.5e4] * np.exp(rng.normal(0, 0.01, (512, 3))))
+    result = jaxvq.minimize_batch(lambda p: jnp.sum((model(p) - y) ** 2), starts)
+    assert np.mean(result.success & (result.fun > 1e3)) < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("atoms", [7, 13])
+def test_a_start_far_up_a_wall_leaves_no_false_noise(atoms):
+    """Atoms that overlap start at up to 1e15, whose rounding dwarfs the minimum in float32."""
+    starts = np.random.default_rng(0).uniform(-1.1, 1.1, (2048, 3 * atoms)).astype("f")
+    result = jaxvq.minimize_batch(cluster_energy, starts)
+    assert np.mean(result.success) >= 0.98
+    places = np.reshape(result.x, (-1, atoms, 3))[result.success]
+    gaps = np.linalg.norm(places[:, :, None] - places[:, None], axis=-1)
+    assert np.sort(gaps, axis=-1)[..., 1].max() < 1.5
+
+
+@pytest.mark.parametrize(
+    "source, is_sure",
+    [
+        *[(s, True) for s in ("x @ x", "jnp.sum(x * x)", "x[0] ** 2 + x[1] ** 4", "abs(x).sum()")],
+        *[(s, True) for s in ("jnp.square(x).sum()", "(x**2.0).sum()", "jnp.linalg.norm(x) ** 2")],
+        *[(s, False) for s in ("x[0] * x[1]", "x[0] ** 3", "-x @ x", "x @ x - 1", "2 * (x @ x)")],
+        ("((1j * x[0]) ** 2).real", False),
+        ("jnp.outer(x, x)[0, 1]", False),
+    ],
+)
+def test_only_a_sum_of_squares_is_known_to_be_least_at_zero(source, is_sure):
+    traced = jax.make_jaxpr(eval(f"lambda x: {source}"))(np.ones(2))
+    assert is_never_negative(traced.jaxpr) == is_sure

@@ -9,7 +9,7 @@ import pytest
 
 import jaxvq
 from jaxvq import Status
-from tests.support import assert_close, assert_identical, lane, rosenbrock
+from tests.support import assert_close, assert_identical, lane, rosenbrock, slow
 
 
 class Case(NamedTuple):
@@ -52,7 +52,7 @@ def alone_and_in_a_batch(fun, start, dtype=np.float64, **options):
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [(name, np.float64) for name in SOLVABLE]
-    + [pytest.param(n, np.float32, marks=pytest.mark.slow) for n in SOLVABLE if SOLVABLE[n].single],
+    + [slow(n, np.float32) for n in SOLVABLE if SOLVABLE[n].single],
 )
 def test_solvable(name, dtype):
     case = SOLVABLE[name]

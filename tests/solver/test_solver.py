@@ -23,12 +23,14 @@ def test_ask_and_tell_is_minimize():
     assert_close(result, jaxvq.minimize(rosenbrock, [-1.2, 1], maxiter=12), 1e-9)
 
 
+@pytest.mark.slow
 def test_telling_an_ended_solve_changes_nothing():
     solver = Solver()
     state = drive(solver, solver.init([0, 0]))
     assert_identical(solver.result(solver.tell(state, -1.0, [1, np.nan])), solver.result(state))
 
 
+@pytest.mark.slow
 def test_a_stored_state_continues_bit_for_bit():
     solver = Solver()
     state = drive(solver, solver.init([0, 0]), 9)
@@ -100,6 +102,7 @@ def test_bad_options_are_refused_before_anything_is_traced(options, words):
         jaxvq.minimize(lambda x: pytest.fail("traced"), [0, 0], **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -20,6 +20,7 @@ def softmax_regression(features, classes):
     return loss
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "features", "classes"), [("float32", 2, 3), ("float64", 2, 3), ("float32", 10, 5)]
 )

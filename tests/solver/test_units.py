@@ -8,7 +8,7 @@ import scipy.optimize
 import statsmodels.datasets
 
 import jaxvq
-from tests.support import rosenbrock
+from tests.support import rosenbrock, slow
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
@@ -46,12 +46,11 @@ POWERS, TOLERANCE = {"float64": (15, 30), "float32": (9, 12)}, {"float64": 1e-5,
 # are alike, which the solver uses, and which random units take away, at the cost of a survey.
 KNOWN_COSTS = {"decay": 1.4, "peak": 1.4, "convex, from around zero": 1.5, "chain": 2.2}
 
-# With a bound that holds, these miss even that. A few solves of the peak take five times the rest.
+# With a bound that holds, these miss even that, as the solves in their own units are so short.
 DEAR_WITH_BOUNDS = {
-    ("decay", "float64"),
-    ("peak", "float64"),
-    ("peak", "float32"),
-    ("convex, from around zero", "float32"),
+    ("decay", "float64"): 1.5,
+    ("decay", "float32"): 1.5,
+    ("convex, from around zero", "float32"): 1.65,
 }
 
 
@@ -81,8 +80,8 @@ def in_random_units(name, dtype, bounded):
     return result, right, within_reach
 
 
-@pytest.mark.parametrize("bounded", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("dtype", POWERS)
+@pytest.mark.parametrize("bounded", [False, slow(True)])
+@pytest.mark.parametrize("dtype", ["float32", slow("float64")])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_random_units_keep_the_answer_at_a_bounded_cost(name, dtype, bounded):
     result, right, within_reach = in_random_units(name, dtype, bounded)
@@ -90,10 +89,8 @@ def test_random_units_keep_the_answer_at_a_bounded_cost(name, dtype, bounded):
     assert not np.any(result.success & ~right)
     if within_reach.sum() >= 10:
         own, random = np.reshape(result.nfev, (2, -1))[:, within_reach]
-        is_cheap = random.mean() <= KNOWN_COSTS.get(name, 1.3) * own.mean()
-        if bounded and not is_cheap and (name, dtype) in DEAR_WITH_BOUNDS:
-            pytest.xfail(f"{random.mean():.1f} evaluations for {own.mean():.1f}")
-        assert is_cheap
+        most = (bounded and DEAR_WITH_BOUNDS.get((name, dtype))) or KNOWN_COSTS.get(name, 1.3)
+        assert random.mean() <= most * own.mean()
 
 
 @pytest.mark.parametrize("dtype", POWERS)
@@ -119,7 +116,7 @@ def faint_spectra(fluxes):
 
 
 @pytest.mark.usefixtures("x64_off")
-@pytest.mark.parametrize("diff", ["reverse", pytest.param("forward", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("diff", ["reverse", slow("forward")])
 def test_values_whose_gradient_would_underflow(diff):
     fluxes = np.array([1, 1e-13, 1e-15, 1e-17, 1e-20, 1e-24, 1e-21])
     fun, spectra = faint_spectra(fluxes)
@@ -162,7 +159,7 @@ class TestInFloat32:
         assert result.success
         np.testing.assert_allclose(result.x, truth, rtol=1e-3)
 
-    @pytest.mark.parametrize("rate", [1e-4, 1e-5, 3e-6])
+    @pytest.mark.parametrize("rate", [slow(1e-4), slow(1e-5), 3e-6])
     def test_differences_of_a_small_variable(self, rate):
         t = np.linspace(0, 3 / rate, 50)
         fun = lambda p: np.mean((np.exp(-p[0] * t) - np.exp(-rate * t)) ** 2)

@@ -18,6 +18,7 @@ def misfit(x, step, size=500):
     return jnp.mean((jnp.asarray(FEATURES)[rows] @ x - jnp.asarray(TARGETS)[rows]) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 def test_a_learning_rate_works_in_every_way_of_calling(way):
     path, _ = train(jaxvq.vbfgs(0.5), misfit, jnp.zeros(8), 1500, way)

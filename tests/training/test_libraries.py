@@ -9,7 +9,6 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 from flax.training.train_state import TrainState
 
 import jaxvq
@@ -38,7 +37,7 @@ def test_flax_train_state():
 
 
 @pytest.mark.slow
-def test_nnx_optimizer():
+def test_nnx_optimizer(nnx):
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(1, 6, rngs=rngs), jnp.tanh, nnx.Linear(6, 1, rngs=rngs))
     optimiser = nnx.Optimizer(model, jaxvq.vbfgs(), wrt=nnx.Param)

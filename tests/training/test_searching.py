@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import jaxvq
-from tests.support import assert_close, assert_identical, bowl, rosenbrock
+from tests.support import assert_close, assert_identical, bowl, rosenbrock, slow
 from tests.training.loop import WAYS, train
 
 CENTRE = np.array([1.0, -2.0, 0.5])
@@ -17,7 +17,7 @@ def loss(x, step=0):
 
 
 @every_way
-@pytest.mark.parametrize("memory_size", [None, 4])
+@pytest.mark.parametrize("memory_size", [None, slow(4)])
 def test_it_converges_and_then_stays_put(way, memory_size):
     optimiser = optax.chain(jaxvq.vbfgs(memory_size=memory_size))
     path, state = train(
@@ -59,6 +59,7 @@ def test_minibatches_by_mistake_neither_freeze_nor_diverge(way):
     assert (state.failures > 10) == (way != "value_fn")
 
 
+@pytest.mark.slow
 @every_way
 def test_a_nan_gradient_is_a_rejected_trial(way):
     def holed(x, step):

@@ -66,7 +66,7 @@ def _may_not_end(posed: Posed) -> bool:
 
     By default such a model is searched only where its plain start has failed.
     """
-    closed = posed.program.objective.closed  # type: ignore[attr-defined]
+    closed = posed.program.objective.closed
     return any(equation.primitive.name == "while" for equation in equations(closed.eqns))
 
 

@@ -7,11 +7,11 @@ import operator
 import numpy as np
 from llvmlite import ir
 
-from jaxvq._kernel.automaton import Stages
+from jaxvq._kernel.automaton import Stages, work
 from jaxvq._kernel.codegen.code import BYTE, VOID, WORD, Code
 from jaxvq._kernel.codegen.frame import Frame, row_of_input
 from jaxvq._kernel.codegen.memory import Buffer, Scratch, buffer_at, each_entry, held_as, stack_slot
-from jaxvq._kernel.codegen.reviews import Timetable
+from jaxvq._kernel.codegen.timetable import Timetable
 from jaxvq._kernel.cpu.job import Header, Job, Watch, fetch_add, peek, word
 from jaxvq._kernel.graph.affine import Place, symbol
 from jaxvq._kernel.graph.nodes import BOOL, INT32, INT64, Node
@@ -74,7 +74,7 @@ class _Lanes:
         self.next, self.limit, self.unreported = (
             frame.register(name, INT64, 0) for name in ("next", "limit", "unreported")
         )
-        self.reviews = Timetable(frame, code.lanes, INT64)
+        self.reviews = Timetable(frame, code.lanes, INT64, work(stages.review))
 
     def run(self) -> None:
         code, stages = self.code, self.stages

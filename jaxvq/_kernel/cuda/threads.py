@@ -1,16 +1,17 @@
 """A warp's loop. A thread that ends hands in its result and takes the next problem.
 
-The loop is flat, so that threads in different parts of their solves still share every trip.
+The loop is flat, so that threads in different parts of their solves still share every trip. They
+wait a little to share an exchange of problems, as they do for a review.
 """
 
 from typing import Any
 
 from llvmlite import ir
 
-from jaxvq._kernel.automaton import Stages
+from jaxvq._kernel.automaton import Stages, work
 from jaxvq._kernel.codegen.frame import Frame, block_variables
 from jaxvq._kernel.codegen.memory import Scratch, as_place
-from jaxvq._kernel.codegen.reviews import Timetable
+from jaxvq._kernel.codegen.timetable import Timetable
 from jaxvq._kernel.cuda.memory import budget_for, local_memory
 from jaxvq._kernel.cuda.queue import Input, Queue
 from jaxvq._kernel.cuda.shared import shared_results
@@ -22,6 +23,10 @@ NAME = "jaxvq_solve"
 
 # A thread's row is the problem that it holds, or one of these.
 _NEW, _RETIRED = -1, -2
+
+# What an entry that is moved in an exchange costs, in entries of a trip. That includes the
+# branches which a problem takes only at its start.
+_MOVE = 6
 
 
 def write_kernel(stages: Stages, rank: int) -> tuple[ir.Module, int]:
@@ -64,7 +69,11 @@ class _Threads:
             if axes and node.detail in frame.variables
         ]
         self.row = frame.register("row", INT32, _NEW)
-        self.reviews = Timetable(frame, WARP, INT32)
+        self.reviews = Timetable(frame, WARP, INT32, work(stages.review))
+        moved = [x for x, _ in (*stages.start.assignments, *stages.result.assignments)]
+        moved += [leaf.node for leaf in self.inputs]
+        entries = _MOVE * sum(x.size for x in moved)
+        self.exchanges = Timetable(frame, WARP, INT32, entries)
 
     def run(self) -> None:
         code, frame, stages = self.code, self.frame, self.stages
@@ -73,15 +82,16 @@ class _Threads:
         in_review.store(0, code.constant(False, BOOL))
 
         def one_round() -> list[Value]:
-            ended = done.load(0) & self.row.load(0).ne(_RETIRED)
-            with code.only_if(code.mask(ended).ne(0)):
+            ended = done.load(0) & (unretired := self.row.load(0).ne(_RETIRED))
+            with code.only_if(self.exchanges.is_due(ended, unretired)):
                 self._exchange(ended)
-            with code.only_if(active := self.row.load(0) >= 0):
+            occupied = self.row.load(0) >= 0
+            with code.only_if(active := occupied & ~done.load(0)):
                 frame.run(stages.trip)
             waits = in_review.load(0) & active
             with code.only_if(self.reviews.is_due(waits, active) & waits):
                 frame.run(stages.review)
-            return [code.mask(active).ne(0)]
+            return [code.mask(occupied).ne(0)]
 
         code.repeat(one_round)
         code.builder.ret_void()

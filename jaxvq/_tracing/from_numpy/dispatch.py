@@ -10,11 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxvq._common.arrays import in_native_order
 from jaxvq._tracing.copies import JITTED, copy_of, package, without_jit
 from jaxvq._tracing.from_numpy.stand_in import StandIn, apply, is_traced, plain, wrapped
-from jaxvq._tracing.from_numpy.twins import in_native_order, twin
+from jaxvq._tracing.from_numpy.twins import twin
+from jaxvq._tracing.snapshot import made_of
 
 _PYTHON: Any = types.FunctionType, types.MethodType, functools.partial, JITTED
 
@@ -27,7 +30,7 @@ def dispatched(fun: Callable[..., Any]) -> Callable[..., Any]:
             found = _copy(fun)(*wrapped(args), **wrapped(kwargs))
         return jax.tree.map(plain, found, is_leaf=lambda node: isinstance(node, StandIn))
 
-    return call
+    return made_of(call, fun)
 
 
 class _Proxy:
@@ -44,6 +47,8 @@ class _Proxy:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         function: Any = self._original
+        if hasattr(function, "logcdf") and is_traced((args, kwargs)):
+            return _Frozen(self, args, kwargs)
         if not isinstance(function, _PYTHON) or function is np.piecewise:
             return apply(function, *args, **kwargs)
         if not is_traced((args, kwargs)):
@@ -53,9 +58,24 @@ class _Proxy:
         return _copy(function)(*wrapped(args), **wrapped(kwargs))
 
 
+class _Frozen:
+    """A distribution with its parameters, as in `norm(0, width).pdf(x)`."""
+
+    def __init__(self, distribution: _Proxy, args: Any, kwargs: Any) -> None:
+        self._given = distribution, args, kwargs
+
+    def __getattr__(self, name: str) -> Any:
+        distribution, args, kwargs = self._given
+        return lambda *x: getattr(distribution, name)(*x, *args, **kwargs)
+
+
 def _substitute(value: Any) -> Any:
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
         return StandIn(in_native_order(value).view(), is_writable=False)
+    if isinstance(value, np.vectorize):
+        return _copy(value)
+    if type(value) is tuple:
+        return tuple(map(_substitute, value))
     if isinstance(value, type) or (home := package(value)) in ("jax", "math", "builtins"):
         return value
     is_numpy = home in ("numpy", "scipy") and callable(value) and _is_a_function(value)
@@ -68,6 +88,9 @@ def _is_a_function(value: Any) -> bool:
 
 
 def _copy(fun: Any) -> Any:
+    if isinstance(fun, np.vectorize) and not (fun.signature or fun.excluded):
+        mapped = jnp.vectorize(dispatched(fun.pyfunc))
+        return lambda *args: wrapped(mapped(*plain(args))) if is_traced(args) else fun(*plain(args))
     return copy_of(without_jit(fun), _substitute, {"isinstance": _isinstance})
 
 

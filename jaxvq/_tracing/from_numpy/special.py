@@ -125,11 +125,20 @@ def _differenced(ufunc: np.ufunc, along: tuple[int, ...], *arrays: Any) -> Any:
 
 def _call_back(function: Callable[..., Any], arrays: tuple[Array, ...]) -> Array:
     """Floats travel as words, since JAX's own threads may be set to round float64."""
-    dtype, words = arrays[0].dtype, [lax.bitcast_convert_type(a, np.uint32) for a in arrays]
+    dtype, words = arrays[0].dtype, list(map(_as_words, arrays))
     shape = jax.ShapeDtypeStruct(words[0].shape, np.uint32)
     host = functools.partial(_from_words, function, dtype)
     found = jax.pure_callback(host, shape, *words, vmap_method="broadcast_all")
+    if dtype.itemsize == 8:
+        low, high = jnp.unstack(found.astype(np.uint64), axis=-1)
+        found = low | (high << 32)
     return lax.bitcast_convert_type(found, dtype)
+
+
+def _as_words(array: Array) -> Array:
+    """JAX's own cast to a narrower type adds an axis, which `vmap` may mistake for its own."""
+    bits = lax.bitcast_convert_type(array, np.dtype(f"u{array.dtype.itemsize}"))
+    return bits if bits.dtype == np.uint32 else jnp.stack([bits, bits >> 32], -1).astype(np.uint32)
 
 
 def _from_words(function: Callable[..., Any], dtype: np.dtype, *words: Any) -> np.ndarray:

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvq._tracing.from_numpy import special
+from jaxvq._common.arrays import in_native_order
+from jaxvq._tracing.from_numpy import distributions, special
 
 _MODULES = {
     **{f"numpy{part}": f"jax.numpy{part}" for part in ("", ".linalg", ".fft")},
@@ -74,8 +75,9 @@ def _of_a_method(ufunc: np.ufunc, name: str) -> Any:
 
 
 def _of_a_distribution(distribution: Any, name: str) -> Any:
-    stats = importlib.import_module("jax.scipy.stats")
-    return getattr(getattr(stats, getattr(distribution, "name", None) or "", None), name, None)
+    stats, kind = importlib.import_module("jax.scipy.stats"), getattr(distribution, "name", None)
+    found = getattr(getattr(stats, kind or "", None), name, None)
+    return found or distributions.method_of(kind or "", name)
 
 
 def _as_array(value: Any) -> Any:
@@ -94,12 +96,6 @@ def _as_array(value: Any) -> Any:
     is_foreign = hasattr(value, "__array__") and not isinstance(value, np.ndarray | np.generic)
     is_foreign &= not isinstance(value, jax.Array | type)
     return in_native_order(np.asarray(value) if is_foreign else value)
-
-
-def in_native_order(value: Any) -> Any:
-    """JAX refuses the big-endian arrays of FITS files."""
-    is_swapped = isinstance(value, np.ndarray) and not value.dtype.isnative
-    return value.astype(value.dtype.newbyteorder("=")) if is_swapped else value
 
 
 def _piecewise(x: Any, conditions: Any, pieces: Any, *args: Any, **kwargs: Any) -> Any:
