@@ -17,10 +17,8 @@ SCIPY_SAMPLE = 16
 OURS = {
     "jaxvq": {},
     "jaxvq, jit": {},
-    "jaxvq, jit(vmap)": {},
     "jaxvq, default options": {"gtol": None},
     "jaxvq, XLA": {"engine": "xla"},
-    "jaxvq, limited memory": {"storage": jaxvq.LimitedMemory(5)},
 }
 
 
@@ -48,7 +46,7 @@ def ours(work, gtol, name, in_turn):
         result = jaxvq.minimize(work.fun, x0, data, keep_hess_inv=False, **options)
         return result.x, result.nfev
 
-    solve = one if in_turn else jax.vmap(one) if "vmap" in name else batch
+    solve = one if in_turn else batch
     run = _over(jax.jit(solve) if "jit" in name else solve, work, in_turn)
     first, _ = timed(run)
     seconds, output = timed(run)

@@ -24,7 +24,9 @@ def dense_step(n):
     x0, matrix, steps = jnp.asarray(chained(n, 1).x0[0]), jnp.ones((n, n)) / n, 96
 
     def solve(maxiter):
-        return jaxvq.minimize(rosenbrock, x0, maxiter=maxiter, keep_hess_inv=False)
+        return jaxvq.minimize(
+            rosenbrock, x0, storage="inverse", maxiter=maxiter, keep_hess_inv=False
+        )
 
     products = jax.jit(lambda m, v: lax.fori_loop(0, steps, lambda _, v: m @ v, v))
     runs = (lambda: solve(1 + steps)), (lambda: solve(1)), (lambda: products(matrix, x0))
@@ -37,11 +39,11 @@ def dense_step(n):
     )
 
 
-def warm_call(wrap):
-    x0, fun, so = np.array([-1.2, 1.0]), wrap(rosenbrock), scipy.optimize
-    jaxvq.minimize(fun, x0)
+def warm_call():
+    x0, so = np.array([-1.2, 1.0]), scipy.optimize
+    jaxvq.minimize(rosenbrock, x0)
     ours, theirs = fastest(
-        lambda: jaxvq.minimize(fun, x0),
+        lambda: jaxvq.minimize(rosenbrock, x0),
         lambda: so.minimize(so.rosen, x0, jac=so.rosen_der),
         budget=1,
     )
@@ -144,8 +146,7 @@ def many_spots(count):
 COSTS = {
     "dense step, n = 2000": functools.partial(dense_step, 2000),
     "dense step, n = 4000": functools.partial(dense_step, 4000),
-    "warm eager `minimize`, n = 2": functools.partial(warm_call, lambda fun: fun),
-    "the same, of a jitted objective": functools.partial(warm_call, jax.jit),
+    "warm eager `minimize`, n = 2": warm_call,
     "optax step, 10⁶ float32 parameters, `memory_size=10`": limited_memory_step,
     "influence sweep, 20,000 draws, n = 1000": influence_sweep,
     "10⁷ problems, n = 2": functools.partial(many_starts, 2, 10**7),
@@ -157,14 +158,14 @@ COSTS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--row", type=int, choices=range(len(COSTS)), help="measure only this one")
-    parser.add_argument("--quick", action="store_true", help="only the cheapest rows")
+    parser.add_argument("--quick", action="store_true", help="only the cheapest row")
     add_output_flag(parser)
     flags = parser.parse_args()
     if flags.row is not None:
         jax.config.update("jax_enable_x64", True)
         return print(json.dumps(list(COSTS.values())[flags.row]()))
     rows = []
-    for index, name in list(enumerate(COSTS))[slice(2, 4) if flags.quick else slice(None)]:
+    for index, name in list(enumerate(COSTS))[slice(2, 3) if flags.quick else slice(None)]:
         # A process for each, so that its peak memory is its own.
         command = [sys.executable, "-m", "benchmarks.costs", "--row", str(index)]
         cells = json.loads(subprocess.check_output(command))

@@ -17,6 +17,7 @@ from benchmarks.peers import PEERS
 from benchmarks.workloads import WORKLOADS
 
 NAMES, PEER, GTOL = ["Rosenbrock 10", "curve fits 4", "Lennard-Jones 39"], "optimistix BFGS", 1e-6
+SOLVERS = {"native": "native", "xla": "XLA", PEER: "optimistix"}
 
 
 def first_call(name, solver, count, factor):
@@ -34,7 +35,7 @@ def first_call(name, solver, count, factor):
         return PEERS[PEER](lambda x: fun(x, *data), x0, GTOL, 100)
 
     def ours(x0, data):
-        return jaxvq.minimize_batch(fun, x0, data, in_axes=0, gtol=GTOL, maxfev=100)
+        return jaxvq.minimize_batch(fun, x0, data, in_axes=0, maxfev=100, engine=solver)
 
     solve = theirs if solver == PEER else ours
     first, second = (seconds(lambda: solve(work.x0, work.data)) for _ in range(2))
@@ -68,14 +69,9 @@ def main():
     rows = []
     for name in NAMES[: 1 if flags.quick else None]:
         repeats = range(1 if flags.quick else flags.repeats)
-        turns = [cold_and_warm(name, "jaxvq") + cold_and_warm(name, PEER) for _ in repeats]
-        headings = (
-            "jaxvq, cold (s)",
-            "warm disk (s)",
-            "optimistix, cold (s)",
-            "with JAX's cache (s)",
-        )
+        turns = [[t for solver in SOLVERS for t in cold_and_warm(name, solver)] for _ in repeats]
         least = (round(min(times), 2) for times in zip(*turns, strict=True))
+        headings = [f"{label}, {cache}" for label in SOLVERS.values() for cache in ("cold", "warm")]
         rows.append({"work": name, **dict(zip(headings, least, strict=True))})
     publish(flags.out, "first-call", table(rows))
 

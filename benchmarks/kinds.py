@@ -12,7 +12,7 @@ import numpy as np
 import scipy.special
 
 import jaxvq
-from benchmarks.measure import seconds
+from benchmarks.measure import add_output_flag, publish, seconds, table
 
 RNG = np.random.default_rng(0)
 
@@ -71,17 +71,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kinds", nargs="+", choices=kinds, default=list(kinds))
     parser.add_argument("--count", type=int, default=4096)
+    add_output_flag(parser)
     flags = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print("| kind | native, ms | XLA, ms | lead | successes |\n|---|---|---|---|---|")
+    rows = []
     for name in flags.kinds:
-        solve, times, shares = kinds[name](flags.count), [], []
+        solve, row = kinds[name](flags.count), {"kind": name}
         for engine in "native", "xla":
             run = functools.partial(solve, engine=engine)
-            shares.append(f"{np.mean(run().success):.1%}")
-            times.append(min(seconds(run) for _ in range(3)))
-        cells = f"{1e3 * times[0]:.1f}", f"{1e3 * times[1]:.0f}", f"{times[1] / times[0]:.1f}"
-        print("|", " | ".join([name, *cells, ", ".join(shares)]), "|", flush=True)
+            row[f"{engine}: successes"] = f"{np.mean(run().success):.1%}"
+            row[f"{engine}: ms"] = 1e3 * min(seconds(run) for _ in range(3))
+        rows.append(row | {"lead": row["xla: ms"] / row["native: ms"]})
+    publish(flags.out, "kinds", table(rows))
 
 
 if __name__ == "__main__":

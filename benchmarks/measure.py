@@ -75,10 +75,11 @@ def add_output_flag(parser):
 def publish(folder, name, *parts, draw=None, rows=None, where=None):
     """Print a report. With a folder, save it, the plot of `draw(figure)`, and `rows` as CSV.
 
-    If a page there has the markers `<!-- name -->` and `<!-- end -->`, the report goes between.
+    If a page there has the markers `<!-- name -->` and `<!-- end -->`, the report goes between. It
+    names the machine, unless the rest of the page does.
     """
-    report = "\n\n".join([*parts, where or f"Measured on {machine()}."])
-    print(report)
+    where = where or f"Measured on {machine()}."
+    print(*parts, where, sep="\n\n")
     if folder is None:
         return
     (folder / "figures").mkdir(parents=True, exist_ok=True)
@@ -86,7 +87,9 @@ def publish(folder, name, *parts, draw=None, rows=None, where=None):
     pages = [page for page in folder.glob("*.md") if marker in page.read_text("utf-8")]
     text = pages[0].read_text("utf-8") if pages else f"{marker}<!-- end -->\n"
     before, rest = text.split(marker)
-    text = f"{before}{marker}\n\n{report}\n\n{rest[rest.index('<!-- end -->') :]}"
+    after = rest[rest.index("<!-- end -->") :]
+    report = "\n\n".join(parts if machine() in before + after else [*parts, where])
+    text = f"{before}{marker}\n\n{report}\n\n{after}"
     (pages[0] if pages else folder / f"{name}.md").write_text(text, "utf-8")
     if rows is not None:
         save_rows(folder / "data" / f"{name}.csv", rows)

@@ -1,6 +1,7 @@
 """Physics-informed networks in float64: every rule beside `optax.lbfgs` and Adam."""
 
 import argparse
+import functools
 import itertools
 import time
 
@@ -11,7 +12,7 @@ import optax
 from jax import lax
 
 import jaxvq
-from benchmarks.measure import add_output_flag, note, publish, table
+from benchmarks.measure import add_output_flag, note, publish, table, timed
 
 WIDTHS, VISCOSITY = (2, 16, 16, 16, 1), 0.1
 RULES = ["ssbroyden", "ssbfgs", "vbfgs", "bfgs", "vdfp", "dfp"]
@@ -104,8 +105,7 @@ def trainer(name, equation):
     return optimiser.init, train
 
 
-def race(equation, names, seeds, evaluations):
-    """For each optimiser, an array of shape (seeds, marks, 3): evaluations, seconds and error."""
+def error_of(equation):
     axes = np.linspace(equation.low, equation.high, 41).T
     grid = np.array(list(itertools.product(*axes)))
     exact = jax.vmap(equation.exact)(grid)
@@ -115,7 +115,12 @@ def race(equation, names, seeds, evaluations):
         guess = jax.vmap(equation.guess, (None, 0))(params, grid)
         return jnp.linalg.norm(guess - exact) / jnp.linalg.norm(exact)
 
-    curves = {}
+    return error
+
+
+def race(equation, names, seeds, evaluations):
+    """For each optimiser, an array of shape (seeds, marks, 3): evaluations, seconds and error."""
+    error, curves = error_of(equation), {}
     for name in names:
         (init, train), rows = trainer(name, equation), []
         # The peers' steps are cheaper, so they run on until they have had our time as well.
@@ -136,6 +141,22 @@ def race(equation, names, seeds, evaluations):
             note(type(equation).__name__, name, seed, rows[-1])
         curves[name] = np.reshape(rows, (seeds, -1, 3))
     return curves
+
+
+def by_least_squares(equation, seed, evaluations=50):
+    """The error and the seconds, compiling included, of `least_squares` on the same residuals."""
+    rng = np.random.default_rng(seed)
+    params = first_params(rng)
+    points = rng.uniform(equation.low, equation.high, (equation.points, 2))
+
+    def residuals(params, points):
+        guess = functools.partial(equation.guess, params)
+        return jax.vmap(functools.partial(equation.residual, guess))(points)
+
+    spent, fit = timed(
+        lambda: jaxvq.least_squares(residuals, params, (points,), maxfev=evaluations)
+    )
+    return {"seed": seed, "error": f"{error_of(equation)(fit.x):.1e}", "seconds": spent}
 
 
 def summary(problem, curves):
@@ -180,9 +201,13 @@ def main():
     parser.add_argument("--evaluations", type=int, default=4000)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--rules", nargs="+", default=RULES, choices=RULES)
+    parser.add_argument("--least-squares", action="store_true", help="that instead, on Poisson")
     add_output_flag(parser)
     flags = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    if flags.least_squares:
+        rows = [by_least_squares(Poisson(), seed) for seed in range(flags.seeds)]
+        return publish(flags.out, "pinn-least-squares", table(rows))
     names = [*flags.rules, BASE, "Adam"]
     races = {
         kind.__name__: race(kind(), names, flags.seeds, flags.evaluations)

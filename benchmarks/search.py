@@ -16,6 +16,7 @@ import scipy.optimize
 
 import jaxvq
 from benchmarks.landscapes import LANDSCAPES
+from benchmarks.measure import add_output_flag, note, publish, table
 
 # The lowest that are known for Lennard-Jones clusters.
 LOWEST_ENERGIES = {38: -173.928427, 55: -279.248470, 75: -397.492331}
@@ -72,26 +73,43 @@ def by_us(landscape, seed):
     search = functools.partial(
         jaxvq.find_minima, functools.partial(fun, jnp), bounds=bounds, seed=seed
     )
-    search()
-    began = time.perf_counter()
-    lowest = float(search().fun[0])
-    return landscape.is_solved(lowest / worth), time.perf_counter() - began
+
+    def run():
+        began = time.perf_counter()
+        lowest = float(search().fun[0])
+        return landscape.is_solved(lowest / worth), time.perf_counter() - began
+
+    return run
+
+
+def soonest(run):
+    """A run that is right is timed twice more, since the first may compile or meet a stall."""
+    is_right, seconds = run()
+    return is_right, min(seconds, run()[1], run()[1]) if is_right else seconds
 
 
 def landscapes(flags):
-    print("| function and n | jaxvq |", " | ".join(f"`{name}`" for name in PEERS), "|")
-    print("|---" * (2 + len(PEERS)) + "|")
-    solved, leads = np.zeros(1 + len(PEERS), int), []
+    rows, leads = [], []
     for landscape in LANDSCAPES:
-        runs = [by_us(landscape, flags.seed)]
-        runs += [by_peer(name, landscape, flags.seed, flags.limit) for name in PEERS]
-        cells = [f"{1e3 * seconds:.0f}" if right else "–" for right, seconds in runs]
-        print(f"| {landscape.name} |", " | ".join(cells), "|", flush=True)
-        solved += [right for right, _ in runs]
-        if runs[0][0] and (times := [seconds for right, seconds in runs[1:] if right]):
-            leads.append(min(times) / runs[0][1])
-    print("| solved |", " | ".join(map(str, solved)), "|")
-    print(f"Lead over the fastest peer that is right: {np.exp(np.mean(np.log(leads))):.3g}")
+        runs = {"jaxvq": soonest(by_us(landscape, flags.seed))}
+        for name in PEERS:
+            runs[name] = soonest(
+                functools.partial(by_peer, name, landscape, flags.seed, flags.limit)
+            )
+        times = {name: 1e3 * seconds if right else None for name, (right, seconds) in runs.items()}
+        rows.append({"function and n": landscape.name, **times})
+        note(*rows[-1].values())
+        if times["jaxvq"] and (theirs := [times[name] for name in PEERS if times[name]]):
+            leads.append(min(theirs) / times["jaxvq"])
+    solved = {name: sum(row[name] is not None for row in rows) for name in ["jaxvq", *PEERS]}
+    lead = f"{np.exp(np.mean(np.log(leads))):.3g} times"
+    publish(
+        flags.out,
+        "landscapes",
+        table([{f"of {len(rows)}": "solved", **solved}]),
+        f"Where a peer is right too, jaxvq is {lead} sooner than the fastest, as a geometric mean.",
+        rows=rows,
+    )
 
 
 def clusters(flags):
@@ -123,6 +141,7 @@ def main():
     parser.add_argument("--atoms", type=int, nargs="+", default=[38], choices=LOWEST_ENERGIES)
     parser.add_argument("--runs", type=int, default=10)
     parser.add_argument("--solves", type=int)
+    add_output_flag(parser)
     flags = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     {"landscapes": landscapes, "clusters": clusters}[flags.work](flags)

@@ -13,7 +13,7 @@ from benchmarks.measure import CORES, add_output_flag, fastest, note, publish, t
 from benchmarks.peers import PEERS
 from benchmarks.workloads import WORKLOADS
 
-SCIPY = "SciPy loop"
+SCIPY, DEFAULTS = "SciPy loop", "jaxvq, default options"
 # The others are several times slower than the better of these, or leave most problems unsolved.
 USUAL_PEERS = ["optimistix BFGS", "optax.lbfgs"]
 GTOL = {"float64": 1e-6, "float32": 1e-3}
@@ -46,12 +46,7 @@ def contest(flags, name):
     make, n, count, sample, in_turn = WORKLOADS[name]
     count, budget = (max(2, min(count // 16, 1024)), 0.05) if flags.quick else (count, 0.3)
     work, gtol = make(n, count).first(count), GTOL[flags.dtype]
-    skipped = {"jaxvq, limited memory": n < 100, "jaxvq, jit(vmap)": in_turn}
-    entries = {
-        solver: contestants.ours(work, gtol, solver, in_turn)
-        for solver in OURS
-        if not skipped.get(solver)
-    }
+    entries = {solver: contestants.ours(work, gtol, solver, in_turn) for solver in OURS}
     # Only SciPy has bounds, and at large n a dense BFGS is far slower than L-BFGS.
     peers = flags.peers or (["optax.lbfgs"] if in_turn else USUAL_PEERS)
     for solver in [SCIPY] if work.bounds else peers:
@@ -83,22 +78,18 @@ def summary(title, found):
     rival = found.rival
 
     def lead(solver):
-        if solver in found.entries:
-            ratio = found.seconds(rival) / found.seconds(solver)
-            return f"{ratio:.{int(ratio < 20)}f}×"
+        ratio = found.seconds(rival) / found.seconds(solver)
+        return f"{ratio:.{int(ratio < 20)}f}×"
 
     return {
         "work (n × batch)": title,
-        "solves a second": found.count / found.seconds("jaxvq"),
+        "solves a second": found.count / found.seconds(DEFAULTS),
         "fastest peer": rival,
-        "our lead": lead("jaxvq"),
-        "`jit`": lead("jaxvq, jit"),
-        "`jit(vmap)`": lead("jaxvq, jit(vmap)"),
-        "default options": lead("jaxvq, default options"),
-        '`engine="xla"`': lead("jaxvq, XLA"),
-        "limited memory": lead("jaxvq, limited memory"),
+        "our lead": lead(DEFAULTS),
+        "with `gtol`": lead("jaxvq"),
+        "and `jit`": lead("jaxvq, jit"),
+        'and `engine="xla"`': lead("jaxvq, XLA"),
         "time / floor": found.seconds("jaxvq") / found.floor(),
-        "time / XLA's floor": found.seconds("jaxvq") / found.floor("XLA"),
     }
 
 
@@ -125,13 +116,14 @@ def details(title, found):
 def draw(figure, contests):
     figure.set_size_inches(9, 4.2)
     axes = figure.subplots()
-    solvers = ["jaxvq", "jaxvq, XLA", *PEERS, SCIPY]
+    solvers = [DEFAULTS, "jaxvq, XLA", *PEERS, SCIPY]
     for index, solver in enumerate(solvers):
         style = dict(marker="o*sD^vP"[index], color=f"C{index}", ms=9, ls="")
         rows = [(row, c) for row, c in enumerate(contests.values()) if solver in c.entries]
         for row, found in rows:
             solved = found.entries[solver].solved >= ENOUGH * found.entries["jaxvq"].solved
-            ratio = found.seconds(solver) / found.seconds("jaxvq")
+            solved |= solver == DEFAULTS  # They have a test of their own.
+            ratio = found.seconds(solver) / found.seconds(DEFAULTS)
             axes.plot(ratio, row, mfc=None if solved else "none", **style)
         if rows:
             axes.plot([], [], label=solver, **style)
