@@ -19,6 +19,7 @@ nav:
   - migrating.md
   - paper.md
   - benchmarks.md
+  - accuracy.md
   - api.md
   - algorithm.md
   - architecture.md
