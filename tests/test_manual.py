@@ -30,9 +30,13 @@ def test_a_docstring(name, standard_promotion):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [path.name for path in sorted(ROOT.glob("notebooks/*.ipynb"))])
-def test_a_notebook(name):
+def test_a_notebook(name, tmp_path_factory):
     nbclient, nbformat = map(pytest.importorskip, ("nbclient", "nbformat"))
     notebook = nbformat.read(ROOT / "notebooks" / name, as_version=4)
-    nbclient.NotebookClient(notebook, timeout=600).execute()
+    client = nbclient.NotebookClient(notebook, timeout=600)
+    # Over TCP, two kernels that start at once can choose the same port.
+    client.config.KernelManager.transport = "ipc"
+    client.config.KernelManager.ip = str(tmp_path_factory.mktemp("ipc") / "k")
+    client.execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", ()) for output in outputs)
