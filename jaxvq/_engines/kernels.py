@@ -11,7 +11,7 @@ from jaxvq import _kernel
 from jaxvq._common.arrays import setting
 from jaxvq._common.warn import warn
 from jaxvq._engines.batch import Batch
-from jaxvq._kernel import Miscompiled, Unsupported, cpu, cuda
+from jaxvq._kernel import Miscompiled, TooLong, Unsupported, cpu, cuda
 from jaxvq._machine.program import Program
 
 Kernel = cpu.Kernel | cuda.Kernel
@@ -47,6 +47,13 @@ def kernel_for(request: Request, batch: Batch) -> Kernel | str:
         if not request.insist and (reason := source.why_slower(batch.count)):
             return reason
         kernel = source.compile(batch.count)
+    except TooLong as limit:
+        _LOG.warning(
+            "This solve may take minutes and gigabytes to compile, as %s. JAX unrolls a Python "
+            "loop: if the function has a long one, use whole arrays, `jax.vmap` or `jax.lax.scan`.",
+            limit,
+        )
+        return str(limit)
     except Unsupported as limit:
         return str(limit)
     except Miscompiled as mistake:

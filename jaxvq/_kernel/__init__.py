@@ -13,6 +13,6 @@ Importing this package needs llvmlite.
 """
 
 from jaxvq._kernel.automaton import Automaton, Jaxprs, trace
-from jaxvq._kernel.graph.nodes import Miscompiled, Unsupported
+from jaxvq._kernel.graph.nodes import Miscompiled, TooLong, Unsupported
 
-__all__ = ["Automaton", "Jaxprs", "Miscompiled", "Unsupported", "trace"]
+__all__ = ["Automaton", "Jaxprs", "Miscompiled", "TooLong", "Unsupported", "trace"]

@@ -134,6 +134,14 @@ def test_large_products_go_to_xla(caplog):
     assert "large products" in caplog.text
 
 
+def test_a_program_that_is_too_long_warns_before_xla_compiles_it(monkeypatch, caplog):
+    monkeypatch.setattr("jaxvq._kernel.graph.arrays._MOST_NODES", 100)
+    fun = lambda x: sum((x[0] * t + x[1] - t**2) ** 2 for t in range(5))
+    text = jax.jit(lambda x: solve(x, "auto", fun)).lower(STARTS[:3, :2]).as_text()
+    assert "@jaxvq_kernel" not in text
+    assert [r.levelname for r in caplog.records if "Python loop" in r.message] == ["WARNING"]
+
+
 def test_a_failure_of_the_compiler_falls_back(monkeypatch, caplog):
     monkeypatch.setattr(cpu.Source, "compile", lambda *_: 1 / 0)
     text = jax.jit(lambda x: solve(x, "auto")).lower(STARTS[:5, :2]).as_text()

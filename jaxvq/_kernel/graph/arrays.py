@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxvq._kernel.graph import affine
 from jaxvq._kernel.graph.affine import Index, Shape
-from jaxvq._kernel.graph.nodes import BOOL, FREE, Kind, Node, Scope, Unsupported, Window
+from jaxvq._kernel.graph.nodes import BOOL, FREE, Kind, Node, Scope, TooLong, Window
 
 # LLVM's time grows faster than the program. Beyond this, XLA compiles it sooner.
 _MOST_NODES = 40_000
@@ -35,7 +35,7 @@ class Arrays:
     ) -> Node:
         """A node that is equal to no other."""
         if (order := next(self._orders)) > _MOST_NODES:
-            raise Unsupported(f"the program has more than {_MOST_NODES} operations")
+            raise TooLong(f"the program has more than {_MOST_NODES} operations")
         return Node(kind, tuple(inputs), detail, shape, dtype, varying, scope, order)
 
     def node(

@@ -18,6 +18,10 @@ class Unsupported(Exception):
     """The program cannot be a native kernel. The message says what stands in the way."""
 
 
+class TooLong(Unsupported):
+    """The program has too many operations."""
+
+
 class Miscompiled(Exception):
     """The compiler has caught a mistake of its own."""
 
