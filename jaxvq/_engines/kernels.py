@@ -48,12 +48,13 @@ def kernel_for(request: Request, batch: Batch) -> Kernel | str:
             return reason
         kernel = source.compile(batch.count)
     except TooLong as limit:
-        _LOG.warning(
-            "This solve may take minutes and gigabytes to compile, as %s. JAX unrolls a Python "
-            "loop: if the function has a long one, use whole arrays, `jax.vmap` or `jax.lax.scan`.",
-            limit,
+        reason = (
+            f"{limit}. JAX unrolls a Python loop: if the function has a long one, use whole "
+            "arrays, `jax.vmap` or `jax.lax.scan`"
         )
-        return str(limit)
+        if not request.insist:
+            _LOG.warning("This solve may take minutes and gigabytes to compile, as %s.", reason)
+        return reason
     except Unsupported as limit:
         return str(limit)
     except Miscompiled as mistake:

@@ -142,6 +142,14 @@ def test_a_program_that_is_too_long_warns_before_xla_compiles_it(monkeypatch, ca
     assert [r.levelname for r in caplog.records if "Python loop" in r.message] == ["WARNING"]
 
 
+def test_a_program_that_is_too_long_is_refused_with_the_cure_and_no_warning(monkeypatch, caplog):
+    monkeypatch.setattr("jaxvq._kernel.graph.arrays._MOST_NODES", 100)
+    fun = lambda x: sum((x[0] * t + x[1] - t**3) ** 2 for t in range(5))
+    with pytest.raises(ValueError, match="more than 100 operations.*whole arrays"):
+        solve(STARTS[:3, :2], "native", fun)
+    assert "minutes" not in caplog.text
+
+
 def test_a_failure_of_the_compiler_falls_back(monkeypatch, caplog):
     monkeypatch.setattr(cpu.Source, "compile", lambda *_: 1 / 0)
     text = jax.jit(lambda x: solve(x, "auto")).lower(STARTS[:5, :2]).as_text()

@@ -11,7 +11,7 @@ from jaxvq._kernel.graph import affine
 from jaxvq._kernel.graph.affine import Index, Shape
 from jaxvq._kernel.graph.nodes import BOOL, FREE, Kind, Node, Scope, TooLong, Window
 
-# LLVM's time grows faster than the program. Beyond this, XLA compiles it sooner.
+# LLVM's time grows faster than the program. Longer ones go to XLA, which may take minutes too.
 _MOST_NODES = 40_000
 
 
