@@ -1,6 +1,6 @@
 """XLA's real CUDA compiler on a machine with no GPU, and what its programs show. Nothing runs.
 
-It needs `jax-cuda12-plugin` and `jax-cuda12-pjrt` at jax's version, and `nvidia-cuda-nvcc-cu12`.
+It needs `jax-cuda13-plugin` at jax's version and `nvidia-cuda-nvcc`, or their likes for CUDA 12.
 """
 
 import importlib.util
@@ -34,7 +34,7 @@ class Gpu(NamedTuple):
 
 GPUS = {
     "T4": Gpu((7, 5), 40, 1024, 64 * 2**10, 1.59, 320 * 10**9, 4 * 2**20, 16 * 10**9),
-    "A100": Gpu((8, 0), 108, 2048, 163 * 2**10, 1.41, 1555 * 10**9, 40 * 2**20, 40 * 10**9),
+    "H100": Gpu((9, 0), 132, 2048, 227 * 2**10, 1.98, 3350 * 10**9, 50 * 2**20, 80 * 10**9),
 }
 
 _LAUNCHES = {"fusion", "custom-call", "copy", "sort", "triangular-solve", "cholesky"}
@@ -71,10 +71,15 @@ class Assembled(NamedTuple):
     spilled_bytes: int
 
 
+def has_plugin():
+    return any(importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (12, 13))
+
+
 def find_ptxas():
     """The assembler that PTXAS names, or NVIDIA's package's, or one on the path."""
     nvidia = importlib.util.find_spec("nvidia")
-    folders = [f"{x}/cuda_nvcc/bin" for x in (nvidia.submodule_search_locations if nvidia else ())]
+    homes = nvidia.submodule_search_locations if nvidia else ()
+    folders = [f"{home}/{package}/bin" for home in homes for package in ("cu13", "cuda_nvcc")]
     path = os.pathsep.join([*folders, os.environ.get("PATH", "")])
     return os.environ.get("PTXAS") or shutil.which("ptxas", path=path)
 

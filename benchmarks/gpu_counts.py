@@ -85,7 +85,7 @@ def _row(compiled, each, launches, size, waits):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--gpu", choices=GPUS, default="A100")
+    parser.add_argument("--gpu", choices=GPUS, default="H100")
     parser.add_argument("--sizes", type=int, nargs="+", default=[2, 4, 10], help="values of n")
     add_output_flag(parser)
     flags = parser.parse_args()

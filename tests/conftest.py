@@ -1,4 +1,7 @@
-"""The suite runs in float64, on four virtual devices, and under JAX's strictest promotion rules."""
+"""The suite runs in float64, on four virtual CPUs, and under JAX's strictest promotion rules.
+
+`tests/device` has settings of its own.
+"""
 
 import gc
 import os
@@ -10,6 +13,9 @@ import pytest
 if "JAX_DISABLE_MOST_OPTIMIZATIONS" not in os.environ:
     jax.config.update("jax_disable_most_optimizations", True)
 os.environ.setdefault("JAXVQ_CACHE", "off")
+# The variable reaches the processes that tests start.
+os.environ["JAX_PLATFORMS"] = "cpu"
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")

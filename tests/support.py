@@ -45,6 +45,11 @@ def bowl(x, centre):
     return jnp.sum(offset**2 + jnp.cosh(offset)) + jnp.sum(offset) ** 2
 
 
+def any_of(functions):
+    """One objective for all, so that lanes side by side take different branches."""
+    return lambda x, kind: jax.lax.switch(kind, functions, x)
+
+
 def starts(count, n, seed=0):
     return np.random.default_rng(seed).uniform(-2, 2, (count, n))
 

@@ -25,7 +25,35 @@ def shifted(shift, n):
     return jaxvq.minimize(lambda x: rosenbrock(x - shift.sum()), jnp.zeros(n)).x.sum()
 
 
+@jax.jit
+def smoothed(x):
+    return jnp.convolve(x @ np.eye(4, dtype="f4"), np.ones(2, "f4"), "same")
+
+
+@jax.custom_jvp
+def turned(x):
+    return x @ X[:4]
+
+
+turned.defjvp(lambda x, dx: (turned(*x), dx[0] @ X[:4]))
+
+
+def products(x, c=1.0):
+    """In the function itself, in a jitted helper, and in a custom rule."""
+    return jnp.sum(jnp.cosh(X @ smoothed(x) - c)) + turned(x) @ x
+
+
 PROGRAMS = {
+    "products": lambda x: jaxvq.minimize_batch(products, x),
+    "jitted products": lambda x: jaxvq.minimize(jax.jit(products), x[0]),
+    "derivative of products": jax.grad(lambda x: jaxvq.minimize(products, X[0], x[0, 0]).x[0]),
+    "products in a constraint": lambda x: jaxvq.minimize(
+        rosenbrock, x[0], constraints=jaxvq.Constraint(products, upper=9.0)
+    ),
+    "products in a model": lambda x: jaxvq.curve_fit(
+        lambda t, a, b: smoothed(a * t + b), X[0], x, [1, 1]
+    ).propagate(lambda a, b: smoothed(a * X[0] + b)),
+    "covariance of products": lambda x: jaxvq.covariance(products, x[0]),
     **{
         f"minimize {s}": lambda x, s=s: jaxvq.minimize(rosenbrock, x[0], storage=s)
         for s in STORAGES
@@ -60,4 +88,18 @@ def test_lowers_in_float32_with_full_precision_and_no_host(name, x64_off):
     leaves = jax.jit(lambda x: jax.tree.leaves(PROGRAMS[name](x)))
     text = export.export(leaves, platforms=["cuda", "tpu"])(X).mlir_module()
     assert "callback" not in text and not re.search(r"tensor<[0-9x]*f64>", text)
-    assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
+    assert all("HIGHEST" in line for line in _products_in(text))
+
+
+def _products_in(text):
+    return re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+
+
+def test_a_precision_that_the_user_chose_is_kept(x64_off):
+    def lowered(fun):
+        solve = jax.jit(lambda x: jaxvq.minimize(fun, x, engine="xla").x)
+        return "".join(_products_in(solve.lower(X[0]).as_text()))
+
+    assert "DEFAULT" in lowered(lambda x: jnp.sum(jnp.matmul(X, x, precision="default") ** 2))
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert "HIGH," in lowered(lambda x: jnp.sum((X @ x) ** 2))

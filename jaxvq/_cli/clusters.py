@@ -1,6 +1,7 @@
 """With no command: relax random 13-atom Lennard-Jones clusters, all at once."""
 
 import argparse
+import sys
 import time
 
 import jax
@@ -29,28 +30,32 @@ def random_clusters(seed: int, count: int) -> np.ndarray:
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--clusters", type=positive, default=1024, help="how many (1024)")
+    parser.add_argument(
+        "--clusters", type=positive, help="how many (1024, for each multiprocessor of a GPU)"
+    )
     parser.add_argument("--seed", type=natural, default=0, help="random seed (0)")
     parser.add_argument("--float32", action="store_true", help="work in single precision")
 
 
 def run(flags: argparse.Namespace) -> None:
-    starts = jnp.asarray(random_clusters(flags.seed, flags.clusters))
+    count = flags.clusters or 1024 * getattr(jax.devices()[0], "core_count", 1)
+    starts = jnp.asarray(random_clusters(flags.seed, count))
     if (engine := default_engine()) == "auto":
         engine = "xla" if distrust() else "native"
     try:
         first, _ = _relax(starts, engine)
-    except ValueError:
-        if default_engine() != "auto":
+    except (ValueError, jax.errors.JaxRuntimeError) as error:
+        if engine == "xla" or default_engine() != "auto":
             raise
+        print(f"Using XLA. {error}", file=sys.stderr)
         first, _ = _relax(starts, engine := "xla")
     seconds, result = _relax(starts, engine)
     lowest = float(np.nanmin(result.fun))
     found = int(np.sum(np.asarray(result.fun) < KNOWN_MINIMUM + 1e-3))
-    print(f"Relaxing {flags.clusters} Lennard-Jones clusters of {ATOMS} atoms in {starts.dtype}")
+    print(f"Relaxing {count} Lennard-Jones clusters of {ATOMS} atoms in {starts.dtype}")
     print(f"compile time: {max(first - seconds, 0):.1f} s")
     where = f"engine: {engine}, device: {jax.devices()[0].device_kind}"
-    print(f"solves a second: {flags.clusters / seconds:.0f} ({where})")
+    print(f"solves a second: {count / seconds:.0f} ({where})")
     print(result)
     print(f"lowest energy: {lowest:.6f} (known minimum {KNOWN_MINIMUM}, reached by {found})")
 

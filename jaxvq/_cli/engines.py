@@ -3,6 +3,7 @@
 import argparse
 import functools
 import importlib
+import itertools
 import sys
 import time
 from collections.abc import Callable
@@ -52,9 +53,13 @@ def run(flags: argparse.Namespace) -> None:
     counts = flags.problems or ([4096] if jax.default_backend() == "cpu" else [1024, 131072])
     jobs = [(f"Rosenbrock, n = {n}", functools.partial(_solves, n)) for n in flags.sizes]
     jobs += [(f"fit of {m} points", functools.partial(_fits, m)) for m in flags.points]
-    rows = [_compare(name, count, make(count)) for name, make in jobs for count in counts]
-    print(markdown(rows), end="\n\n")
-    save(flags, rows, draw)
+    rows: list[Row] = []
+    for (name, make), count in itertools.product(jobs, counts):
+        rows.append(_compare(name, count, make(count)))
+        # Each row shows at once, since XLA may compile for half a minute, or a launch may crash.
+        print(markdown(rows[-1], with_head=len(rows) == 1), flush=True)
+        save(flags, rows, draw)
+    print()
     shares = [row["agree (%)"] / 100 for row in rows if row["agree (%)"] is not None]
     if not shares:
         sys.exit("The native engine took none of these.")
@@ -74,10 +79,9 @@ def draw(figure: Any, rows: list[Row]) -> None:
 
 
 def _compare(name: str, count: int, solve: Callable[..., Any]) -> Row:
-    print(f"{count} × {name}", file=sys.stderr, flush=True)
     try:
         native = _time(functools.partial(solve, engine="native"))
-    except ValueError as refusal:
+    except (ValueError, jax.errors.JaxRuntimeError) as refusal:
         print(refusal, file=sys.stderr)
         native = None
     xla = _time(functools.partial(solve, engine="xla"))

@@ -49,10 +49,11 @@ def publish(
     save(flags, rows, draw)
 
 
-def markdown(rows: list[Row]) -> str:
-    head, *body = _aligned(rows)
-    rule = [":".rjust(len(cell), "-") for cell in head]
-    return "\n".join(f"| {' | '.join(line)} |" for line in (head, rule, *body))
+def markdown(row: Row, with_head: bool) -> str:
+    """One line of a table."""
+    head, line = _aligned([row])
+    lines = (head, [":".rjust(len(cell), "-") for cell in head], line) if with_head else (line,)
+    return "\n".join(f"| {' | '.join(each)} |" for each in lines)
 
 
 def save(

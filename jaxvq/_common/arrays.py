@@ -106,6 +106,15 @@ def setting(name: str) -> Any:
     return getattr(jax.config, name)
 
 
+def full_precision() -> Any:
+    """A context in which a product has full precision, unless the user chose another.
+
+    By default TPUs, and GPUs from the A100 on, round the factors of a float32 product to ten bits
+    or fewer. The setting is part of `jax.jit`'s key, so it reaches jitted helpers too.
+    """
+    return jax.default_matmul_precision(setting("jax_default_matmul_precision") or "highest")
+
+
 def in_native_order(value: Any) -> Any:
     """JAX refuses the big-endian arrays of FITS files."""
     is_swapped = isinstance(value, np.ndarray) and not value.dtype.isnative

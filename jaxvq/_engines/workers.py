@@ -4,6 +4,8 @@ Two loops in one XLA CPU program run in turn, so only threads put every core to 
 returns to Python several times a second, which lets Ctrl-C and the progress bar through.
 """
 
+import functools
+import math
 import threading
 import time
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -32,17 +34,21 @@ def solve_with_workers(program: Program, batch: Batch, progress: bool) -> PyTree
     firsts = range(0, batch.count, capacity)
     tiling = choose_tiling(program, batch, capacity, home)
 
+    # Arrays that are not committed to a device give a result that is not.
+    is_spread = len(set(devices[: len(firsts)])) > 1
+    placed = {
+        device: jax.device_put(batch, device if is_spread else None)
+        for device in devices[: len(firsts)]
+    }
     # Compiling here keeps the caller's JAX settings, which are local to its thread, and its errors.
-    placed = {device: jax.device_put(batch, device) for device in devices[: len(firsts)]}
     programs = {device: _compile(program, tiling, capacity, placed[device]) for device in placed}
     stop, double = threading.Event(), jax.config.read("jax_enable_x64")
 
     def work(device: jax.Device, first: int, bar: Bar) -> PyTree:
-        shapes, run = programs[device]
+        blank, run = programs[device]
         count = min(capacity, batch.count - first)
-        zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        with x64(double):
-            state, finished, rounds = jax.device_put(zeros, device), 0, 1
+        with x64(double), jax.default_device(device):
+            state, finished, rounds = blank(), 0, 1
             while finished < count and not stop.is_set():
                 began = time.perf_counter()
                 state = run(placed[device], state, np.array([first, count, rounds], np.int32))
@@ -50,7 +56,7 @@ def solve_with_workers(program: Program, batch: Batch, progress: bool) -> PyTree
                 bar.add(now - finished)
                 finished, seconds = now, time.perf_counter() - began
                 rounds = min(int(rounds * _SLICE_SECONDS / seconds) + 1, 2**20)
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], state.results)
+            return state.results
 
     with Bar(batch.count, progress) as bar, ThreadPoolExecutor(len(firsts)) as pool:
         try:
@@ -61,11 +67,20 @@ def solve_with_workers(program: Program, batch: Batch, progress: bool) -> PyTree
                     job.result()
         finally:
             stop.set()
-    results = jax.tree.map(lambda *parts: np.concatenate(parts), *(job.result() for job in jobs))
-    return jax.device_put(batch.unflatten(results), home if _is_committed(batch) else None)
+    parts = [job.result() for job in jobs]
+    return _join(jax.device_get(parts) if is_spread else parts, batch.shape)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _join(parts: list[PyTree], shape: tuple[int, ...]) -> PyTree:
+    def join(*leaves: jax.Array) -> jax.Array:
+        return jnp.concatenate(leaves)[: math.prod(shape)].reshape(shape + leaves[0].shape[1:])
+
+    return jax.tree.map(join, *parts)
 
 
 def _compile(program: Program, tiling: Tiling, capacity: int, batch: Batch) -> Any:
+    """Two programs: one makes an empty tile on the device, and the other advances it."""
     leaves, treedef = jax.tree.flatten(batch)
     device = _home(batch)
     key = (tiling, capacity, device, treedef, *map(jax.typeof, leaves))
@@ -81,7 +96,8 @@ def _compile(program: Program, tiling: Tiling, capacity: int, batch: Batch) -> A
 
         shapes = Tile(program, tiling, batch).empty(capacity)
         lowered = jax.jit(run, donate_argnums=1).lower(batch, shapes, np.zeros(3, np.int32))
-        program.compiled[key] = shapes, lowered.compile()
+        blank = jax.jit(lambda: jax.tree.map(jnp.zeros_like, shapes))
+        program.compiled[key] = blank, lowered.compile()
     return program.compiled[key]
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvq._common.arrays import PyTree
+from jaxvq._common.arrays import PyTree, full_precision
 from jaxvq._fitting.containers import refuse_dates, unmasked, without_units
 from jaxvq._fitting.observations import Noise, Shape, as_numbers, broadcasts
 from jaxvq._fitting.parameters import Parameters
@@ -198,7 +198,8 @@ def _with_output(parameters: Parameters, shapes: Shapes) -> Shapes:
     ]
     staged = shapes.predictor(parameters, shapes.inputs)
     key = key_of(shapes.reads(parameters, shapes.inputs), values, passed)
-    output = kept(shapes.model, "output", key, lambda: staged.eval_shape(values, passed))
+    with full_precision():
+        output = kept(shapes.model, "output", key, lambda: staged.eval_shape(values, passed))
     return dataclasses.replace(shapes, staged=staged, output=output)
 
 

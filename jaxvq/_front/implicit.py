@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxvq._common.arrays import dot, matmul, matvec, norm
+from jaxvq._common.arrays import dot, full_precision, matmul, matvec, norm
 from jaxvq._common.layout import Layout
 from jaxvq._engines import Batch
 from jaxvq._machine.box import Box
@@ -70,7 +70,8 @@ def with_tangents(
             ]
             given = jax.tree.unflatten(jax.tree.structure(parts(axes)), places)
             one = jax.vmap(one, in_axes=(given, places, 0))
-        found = one(parts(batch.problem), moving, result)
+        with full_precision():
+            found = one(parts(batch.problem), moving, result)
         still = jax.tree.map(_zero, result)
         changes = {
             name: jax.tree.map(lambda zero, a: zero if a is None else a, getattr(still, name), tree)

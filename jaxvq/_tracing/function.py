@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, get_abstract_mesh, use_abstract_mesh
 
-from jaxvq._common.arrays import PyTree
+from jaxvq._common.arrays import PyTree, full_precision
 from jaxvq._common.layout import Layout
 from jaxvq._tracing import limits
 from jaxvq._tracing.copies import JITTED
@@ -165,7 +165,8 @@ def off_the_mesh(make_trace: Callable[[], Any]) -> Any:
     An objective that names the mesh's axes cannot do without it, and is traced again with it.
     """
     mesh = get_abstract_mesh()
-    if not (mesh.empty or mesh.manual_axes):
-        with contextlib.suppress(Exception), use_abstract_mesh(AbstractMesh((), ())):
-            return make_trace()
-    return make_trace()
+    with full_precision():
+        if not (mesh.empty or mesh.manual_axes):
+            with contextlib.suppress(Exception), use_abstract_mesh(AbstractMesh((), ())):
+                return make_trace()
+        return make_trace()

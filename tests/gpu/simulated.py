@@ -24,6 +24,8 @@ DEVICE = types.SimpleNamespace(
     platform="gpu",
     device_kind="interpreter",
     compute_capability="7.5",
+    core_count=40,
+    memory_stats=lambda: {"bytes_limit": 7 * 2**30},
     client=types.SimpleNamespace(platform_version="PJRT C API\ncuda 12090"),
 )
 

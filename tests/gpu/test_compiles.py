@@ -3,7 +3,6 @@
 These are skipped without the packages that `benchmarks.gpu_compiler` names.
 """
 
-import importlib.util
 import re
 
 import jax
@@ -13,7 +12,7 @@ import pytest
 
 import jaxvq
 from benchmarks import gpu_counts, gpu_kernel
-from benchmarks.gpu_compiler import GPUS, assemble, compile_for, read_loops
+from benchmarks.gpu_compiler import GPUS, assemble, compile_for, has_plugin, read_loops
 from jaxvq import robustness
 from jaxvq._cli import clusters
 from jaxvq._common.arrays import x64
@@ -24,7 +23,7 @@ from tests.gpu.simulated import settings_of
 from tests.support import bowl, rosenbrock
 
 pytestmark = [
-    pytest.mark.skipif(not importlib.util.find_spec("jax_cuda12_plugin"), reason="no CUDA plugin"),
+    pytest.mark.skipif(not has_plugin(), reason="no CUDA plugin"),
     pytest.mark.usefixtures("x64_off"),
 ]
 TIMES = np.linspace(0, 4, 32, dtype=np.float32)
@@ -136,14 +135,14 @@ def test_the_gpus_of_a_mesh_do_not_communicate(by_hand):
             jax.shard_map(each, mesh=mesh, in_specs=lanes, out_specs=lanes) if by_hand else each
         )(x)
 
-    compiled = compile_for("A100", solve, np.zeros((8192, 2), "f4"), engine="native", devices=2)
+    compiled = compile_for("H100", solve, np.zeros((8192, 2), "f4"), engine="native", devices=2)
     assert [kernel["grid_x"] for kernel in kernels_in(compiled)] == [1, 4096 // 32]
     assert not re.search("all-(gather|reduce|to-all)|collective", compiled.as_text())
 
 
 @pytest.mark.parametrize(("n", "count"), [(2, 256), (10, 64)])
 def test_the_kernel_moves_a_twentieth_of_the_bytes_of_xla(n, count):
-    xla = gpu_counts.loop_counts("A100", n)["device bytes a solve"]
+    xla = gpu_counts.loop_counts("H100", n)["device bytes a solve"]
     assert 20 * gpu_kernel.rosenbrocks(n, count).device_bytes <= xla
 
 

@@ -19,7 +19,7 @@ from tests.fuzz.programs import random_case
 from tests.gpu.simulated import Gpu, simulated_gpu
 from tests.kernel.levers import forget_kernels
 from tests.solver.test_hard_cases import FAILING, SOLVABLE
-from tests.support import RULES, assert_close, assert_identical, bowl, slow, starts
+from tests.support import RULES, any_of, assert_close, assert_identical, bowl, slow, starts
 
 pytestmark = pytest.mark.filterwarnings("error:jaxvq's compiler")
 
@@ -46,11 +46,6 @@ def assert_same_ends(found, expected, tolerance):
     assert solved.any()
     np.testing.assert_array_equal(found.status[~solved], expected.status[~solved])
     np.testing.assert_allclose(found.x[solved], expected.x[solved], tolerance, tolerance)
-
-
-def any_of(functions):
-    """One objective for all, so that the threads of a warp take different branches."""
-    return lambda x, kind: jax.lax.switch(kind, functions, x)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import jaxvq
-from jaxvq._cli import main
+from jaxvq._cli import clusters, main
 from jaxvq._engines import choose, xla
-from jaxvq._kernel import cuda
+from jaxvq._kernel import Unsupported, cuda
 from jaxvq._kernel.codegen.operations import OPERATIONS
 from jaxvq._kernel.cuda import limits, platform
 from jaxvq._kernel.runtime import trial
@@ -134,13 +134,40 @@ DATA = np.linspace(0, 1, 2**21)
         (STARTS[:8], jnp.sum, "9 problems or more"),
         (STARTS, lambda x: jnp.sum((x[0] * DATA - x[1]) ** 2), "one evaluation is too much"),
         (STARTS, lambda x: jnp.sum((x - jnp.sin(DATA).sum()) ** 2), "share is too much"),
-        (starts(9, 70), lambda x: x @ x, "local memory, and the limit is 32 KiB"),
+        (starts(9, 70), lambda x: x @ x, "local memory, and the limit is 33 KiB"),
     ],
 )
 def test_the_rule_of_auto(trusted, caplog, x0, fun, words):
     with pytest.raises(OnXla):
         solve(x0, fun, history=100)
     assert words in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("capability", "cores", "gigabytes"), [("7.5", 40, 15), ("8.9", 128, 24), ("9.0", 132, 80)]
+)
+@pytest.mark.parametrize("share", [None, 0.9])
+def test_local_memory_fits_beside_the_pool_of_jax(monkeypatch, capability, cores, gigabytes, share):
+    if share:
+        monkeypatch.setenv("XLA_PYTHON_CLIENT_MEM_FRACTION", str(share))
+    pool = int(gigabytes * 2**30 * (share or 0.75))
+    card = mock.Mock(compute_capability=capability, core_count=cores)
+    card.memory_stats.return_value = {"bytes_limit": pool}
+    threads = cores * {"7.5": 1024, "8.9": 1536, "9.0": 2048}[capability]
+    all_that_is_free = (gigabytes * 2**30 - pool) // threads
+    limits.check_local_memory(all_that_is_free // 4, [card])
+    with pytest.raises(Unsupported, match="local memory"):
+        limits.check_local_memory(all_that_is_free, [card])
+
+
+def test_the_main_job_suits_the_device_and_survives_a_failed_launch(trusted, monkeypatch, capsys):
+    monkeypatch.setattr(trusted, "edit", lambda text: "")
+    monkeypatch.setattr(clusters, "ATOMS", 2)
+    monkeypatch.setattr(jax, "devices", lambda *_: [DEVICE])
+    with pytest.raises(OnXla):
+        main([])
+    assert xla.run.call_args.args[1].count == 1024 * DEVICE.core_count
+    assert "Using XLA" in capsys.readouterr().err
 
 
 def test_a_wrong_kernel_is_caught_by_jax(trusted, monkeypatch):

@@ -16,14 +16,12 @@ from jax import Array, lax
 
 from jaxvq._kernel import source
 from jaxvq._kernel.automaton import PyTree
-from jaxvq._kernel.cuda import limits, shared, threads
+from jaxvq._kernel.cuda import limits, platform, shared, threads
+from jaxvq._kernel.cuda.platform import TARGET
 from jaxvq._kernel.cuda.queue import Header
 from jaxvq._kernel.cuda.rounding import as_ptx
 from jaxvq._kernel.cuda.warp import WARP
-from jaxvq._kernel.runtime import cache, llvm
-
-TARGET = llvm.Target("nvptx64-nvidia-cuda", "sm_75", "+ptx64")
-"""The driver assembles this PTX for any later GPU too."""
+from jaxvq._kernel.runtime import cache
 
 CUSTOM_CALL = "__gpu$xla.gpu.ptx"
 
@@ -43,6 +41,8 @@ class Source(source.Source):
 
     def compile(self, count: int) -> "Kernel":
         limits.check_problems(count)
+        # A kernel from the disk may have been made beside a larger card.
+        limits.check_local_memory(self._kernel.ptx.local_bytes, platform.devices())
         return self._kernel
 
     def why_slower(self, count: int) -> str | None:
@@ -51,7 +51,7 @@ class Source(source.Source):
     def ptx(self) -> Ptx:
         limits.check_arguments(threads.count_arguments(self.stages))
         solve, local_bytes = threads.write_kernel(self.stages, self.rank)
-        limits.check_local_memory(local_bytes)
+        limits.check_local_memory(local_bytes, platform.devices())
         share, shared_bytes = shared.write_shared_work(self.stages)
         return Ptx(as_ptx(share, TARGET), shared_bytes, as_ptx(solve, TARGET), local_bytes)
 

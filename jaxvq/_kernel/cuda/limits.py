@@ -3,12 +3,23 @@
 No time was measured for any of this. The rule takes a kernel where the counts leave no doubt.
 """
 
+import os
+from typing import Any
+
 from jaxvq._kernel.automaton import Stages, work
 from jaxvq._kernel.graph.nodes import Block, Unsupported
 
-# The driver sets this much aside for every thread that the device can hold, outside JAX's pool.
-# JAX leaves a quarter of the memory free, which is 45 KB a thread on an A100 of 40 GB.
-MOST_LOCAL_BYTES = 2**15
+# Without a device at hand, the limit on a thread's local memory is one that suits any card.
+_MODEST_LOCAL_BYTES = 2**15
+
+# CUDA's own limit, and what its driver adds to each thread's local memory.
+_MOST_LOCAL_BYTES, _DRIVER_BYTES = 2**19, 512
+
+# What the CUDA context and its libraries take from the memory that JAX leaves free.
+_CONTEXT_BYTES = 2**30
+
+# The threads that one multiprocessor holds, by compute capability. No other holds more than 2048.
+_THREADS = {"7.5": 1024, "8.6": 1536, "8.7": 1536, "8.9": 1536, "12.0": 1536}
 
 # A kernel's arguments must fit in 4 KB.
 _MOST_ARGUMENTS = 500
@@ -33,12 +44,24 @@ def check_problems(count: int) -> None:
         raise Unsupported(f"a kernel on a GPU takes at most {_MOST_PROBLEMS} problems")
 
 
-def check_local_memory(size: int) -> None:
-    if size > MOST_LOCAL_BYTES:
+def check_local_memory(size: int, devices: list[Any]) -> None:
+    if size > (most := min(map(_local_bytes, devices), default=_MODEST_LOCAL_BYTES)):
         raise Unsupported(
             f"a GPU's thread would need {-(-size // 1024)} KiB of local memory, "
-            f"and the limit is {MOST_LOCAL_BYTES // 1024} KiB"
+            f"and the limit is {most // 1024} KiB"
         )
+
+
+def _local_bytes(device: Any) -> int:
+    """The driver reserves local memory for every thread that the device can hold at once, and it
+    takes that from outside JAX's pool."""
+    if not (pool := (device.memory_stats() or {}).get("bytes_limit")):
+        return _MODEST_LOCAL_BYTES
+    names = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"
+    share = float(next(filter(None, map(os.environ.get, names)), 0.75))
+    threads = device.core_count * _THREADS.get(device.compute_capability, 2048)
+    each = (pool / share - pool - _CONTEXT_BYTES) / threads - _DRIVER_BYTES
+    return int(min(max(each, 0), _MOST_LOCAL_BYTES))
 
 
 def why_too_few(count: int) -> str | None:

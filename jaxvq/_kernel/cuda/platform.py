@@ -12,8 +12,10 @@ from typing import Any
 import jax
 import jaxlib
 
-from jaxvq._kernel.cuda.kernel import TARGET
 from jaxvq._kernel.runtime import cache, llvm, trial
+
+TARGET = llvm.Target("nvptx64-nvidia-cuda", "sm_75", "+ptx64")
+"""The driver assembles this PTX for any later GPU too."""
 
 SELF_CHECK = "jaxvq._kernel.cuda.self_check"
 
