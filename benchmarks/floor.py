@@ -11,8 +11,8 @@ from jax import lax
 import jaxvq
 from benchmarks.measure import CORES, fastest, seconds
 from jaxvq._engines import run
-from jaxvq._front.arguments import gather
-from jaxvq._machine.program import Footprint, Program
+from jaxvq._inputs.problems import gather
+from jaxvq._solvers.program import Footprint, Program
 from jaxvq._tracing.objective import Objective, value_and_gradient
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import jaxvq
 from benchmarks.gpu_compiler import Assembled, assemble
 from benchmarks.workloads import chained
-from jaxvq._kernel.cuda.warp import WARP
+from jaxvq._compiler.cuda.warp import WARP
 from tests.gpu.ptx import Counts
 from tests.gpu.simulated import simulated_gpu
 

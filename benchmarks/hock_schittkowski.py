@@ -17,12 +17,12 @@ from jax.flatten_util import ravel_pytree
 import jaxvq
 from benchmarks.measure import add_output_flag, note, publish, table
 from jaxvq._common.layout import Layout
-from jaxvq._constrained import program
-from jaxvq._constrained.lane import Point, start
-from jaxvq._constrained.review import review
-from jaxvq._constrained.trip import trip
-from jaxvq._machine.box import Box
-from jaxvq._machine.status import is_success
+from jaxvq._solvers.box import Box
+from jaxvq._solvers.sqp import program
+from jaxvq._solvers.sqp.lane import Point, start
+from jaxvq._solvers.sqp.review import review
+from jaxvq._solvers.sqp.trip import trip
+from jaxvq._solvers.status import is_success
 
 MOST_VARIABLES, MOST_ROWS = 16, 40
 

@@ -15,7 +15,7 @@ from scipy.special import erf
 import jaxvq
 from benchmarks.measure import add_output_flag, fastest, note, publish, table, timed
 from benchmarks.nist import MODELS
-from jaxvq._fitting.search import hunt
+from jaxvq._search.fits import hunt
 
 
 def peak(x, height, centre, width, floor):

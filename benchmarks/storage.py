@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxvq
 from benchmarks.measure import add_output_flag, fastest, note, publish, table
-from jaxvq._storages import AUTOMATIC_MEMORY
+from jaxvq._updates.storages import AUTOMATIC_MEMORY
 
 STORAGES, MAX_EVALUATIONS = {"dense": "inverse", "limited": AUTOMATIC_MEMORY}, 20_000
 

@@ -30,7 +30,7 @@ def test_the_main_job_finds_the_known_minimum(engine, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("device", [contextlib.nullcontext, simulated_gpu], ids=["cpu", "gpu"])
 def test_the_engines_are_compared(device, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("jaxvq._kernel.cuda.doubt", lambda: None)
+    monkeypatch.setattr("jaxvq._compiler.cuda.doubt", lambda: None)
     arguments = [
         "engines",
         "--sizes",

@@ -10,7 +10,7 @@ from jax import export
 
 import jaxvq
 from jaxvq import robustness
-from jaxvq._storages.delayed import LARGE_N
+from jaxvq._updates.storages.delayed import LARGE_N
 from tests.support import RULES, rosenbrock
 
 STORAGES = ["inverse", "hessian", "cholesky", jaxvq.LimitedMemory()]

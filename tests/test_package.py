@@ -5,37 +5,24 @@ import ast
 import jaxvq
 from tests.support import ROOT, python
 
-BUILT_ON = {
-    "_common": [],
-    "_potentials": ["_common"],
-    "_rules": ["_potentials"],
-    "_storages": ["_rules"],
-    "_line_searches": ["_common"],
-    "_machine": ["_storages"],
-    "_stopping": ["_storages"],
-    "_solver": ["_machine", "_stopping", "_line_searches"],
-    "_least_squares": ["_machine", "_tracing"],
-    "_constrained": ["_solver"],
-    "_tracing": ["_common"],
-    "_kernel": ["_common"],
-    "_engines": ["_kernel", "_machine"],
-    "_reading": ["_solver"],
-    "_optax": ["_reading"],
-    "_front": ["_reading", "_constrained", "_tracing", "_engines"],
-    "_search": ["_front"],
-    "_scipy": ["_front"],
-    "_minimize": ["_scipy"],
-    "_fitting": ["_search", "_least_squares"],
-    "robustness": ["_minimize"],
-    "_cli": ["robustness", "_fitting"],
-    "_old_names": [],
-    "__main__": ["_cli"],
-    "__init__": ["robustness", "_fitting", "_optax", "_old_names"],
-}
-
-
-def allowed(layer):
-    return {layer}.union(*map(allowed, BUILT_ON[layer]))
+# Each room imports only those before it.
+ROOMS = [
+    "_common",
+    "_compiler",
+    "_updates",
+    "_solvers",
+    "_engines",
+    "_tracing",
+    "_inputs",
+    "_search",
+    "_stored",
+    "_api",
+    "_interop",
+    "robustness",
+    "_cli",
+    "__main__",
+    "__init__",
+]
 
 
 def imported_layers(path):
@@ -51,10 +38,10 @@ def imported_layers(path):
 
 def test_imports_follow_the_layers():
     paths = list((ROOT / "jaxvq").rglob("*.py"))
-    assert len(paths) > len(BUILT_ON)
+    assert len(paths) > len(ROOMS)
     for path in paths:
         layer = path.relative_to(ROOT / "jaxvq").parts[0].removesuffix(".py")
-        assert set(imported_layers(path)) <= allowed(layer), path
+        assert set(imported_layers(path)) <= set(ROOMS[: ROOMS.index(layer) + 1]), path
 
 
 def test_the_exports_are_those_of_the_reference():

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import jaxvq
-from jaxvq._front import request
-from jaxvq._storages import AUTOMATIC_MEMORY, LIMITED_FROM, Inverse
-from jaxvq._storages.delayed import LARGE_N
+from jaxvq._api import request
+from jaxvq._updates.storages import AUTOMATIC_MEMORY, LIMITED_FROM, Inverse
+from jaxvq._updates.storages.delayed import LARGE_N
 from tests.support import RULES, assert_close, assert_identical, bowl, rosenbrock, slow, starts
 
 START, CENTRE = starts(2, 5)

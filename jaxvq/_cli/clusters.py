@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvq._api.minimize import minimize_batch
 from jaxvq._cli.flags import natural, positive
 from jaxvq._engines.choose import default_engine, distrust
-from jaxvq._minimize import minimize_batch
-from jaxvq._solver.result import Result
+from jaxvq._solvers.result import Result
 
 ATOMS, KNOWN_MINIMUM = 13, -44.326801
 

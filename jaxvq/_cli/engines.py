@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvq._api.curve_fit import curve_fit
+from jaxvq._api.minimize import minimize_batch
 from jaxvq._cli.flags import positive
 from jaxvq._cli.report import Row, column, markdown, save
 from jaxvq._engines.choose import distrust
-from jaxvq._fitting.curve_fit import curve_fit
-from jaxvq._minimize import minimize_batch
 
 # Rounding can send a start to another minimum, or decide a close call at its end.
 _LEAST_AGREEMENT = 0.99

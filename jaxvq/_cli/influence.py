@@ -12,7 +12,7 @@ from jaxvq._cli import paper
 from jaxvq._cli.flags import add_sweep_flags
 from jaxvq._cli.report import Row, column, groups
 from jaxvq._common.progress import Bar
-from jaxvq._potentials import Power
+from jaxvq._updates.potentials import Power
 from jaxvq.robustness._sweep import SETUPS
 
 

@@ -14,9 +14,9 @@ from jaxvq._cli import paper
 from jaxvq._cli.flags import add_sweep_flags
 from jaxvq._cli.report import Row, column, groups
 from jaxvq._common.progress import Bar
-from jaxvq._line_searches import Exact, Perturbed
-from jaxvq._potentials import Power
-from jaxvq._rules import NAMED_RULES, VBFGS
+from jaxvq._updates.line_searches import Exact, Perturbed
+from jaxvq._updates.potentials import Power
+from jaxvq._updates.rules import NAMED_RULES, VBFGS
 
 
 def objective(x: Array, nonlinear: bool) -> Array:

@@ -1,6 +1,6 @@
 """Figures from Kanamori and Ohara, *A Bregman Extension of quasi-Newton updates II*."""
 
-from jaxvq._rules import VBFGS, VDFP
+from jaxvq._updates.rules import VBFGS, VDFP
 from jaxvq.robustness._sweep import SETUPS
 
 FORMS = {

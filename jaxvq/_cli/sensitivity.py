@@ -13,7 +13,7 @@ from jaxvq._cli.flags import add_sweep_flags
 from jaxvq._cli.report import Row, column, groups
 from jaxvq._common.checks import require
 from jaxvq._common.progress import Bar
-from jaxvq._potentials import Power
+from jaxvq._updates.potentials import Power
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

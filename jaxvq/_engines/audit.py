@@ -15,8 +15,8 @@ import numpy as np
 from jaxvq._common.arrays import PyTree, is_key
 from jaxvq._common.jaxprs import equations
 from jaxvq._engines.batch import Batch
-from jaxvq._machine.program import Problem, Program
-from jaxvq._machine.status import is_success
+from jaxvq._solvers.program import Problem, Program
+from jaxvq._solvers.status import is_success
 
 # So many problems are checked, and so many successes, spread from the first to the last.
 _SAMPLE = 8

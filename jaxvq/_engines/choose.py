@@ -12,7 +12,7 @@ from jaxvq._common.arrays import PyTree, setting
 from jaxvq._engines import xla
 from jaxvq._engines.batch import Batch
 from jaxvq._engines.mesh import mesh_sharding
-from jaxvq._machine.program import Program
+from jaxvq._solvers.program import Program
 
 ENGINES = "auto", "native", "xla"
 
@@ -51,7 +51,7 @@ def distrust() -> str | None:
     """Why `"auto"` would take no kernel at all on the default device, if it would take none."""
     if reason := _foreign(platform := _platform([])) or unavailable():
         return reason
-    from jaxvq._kernel import cpu, cuda
+    from jaxvq._compiler import cpu, cuda
 
     return cpu.obstacle() if platform == "cpu" else cuda.obstacle() or cuda.doubt()
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxvq import _kernel
+from jaxvq import _compiler
 from jaxvq._common.arrays import setting
 from jaxvq._common.warn import warn
+from jaxvq._compiler import Miscompiled, TooLong, Unsupported, cpu, cuda
 from jaxvq._engines.batch import Batch
-from jaxvq._kernel import Miscompiled, TooLong, Unsupported, cpu, cuda
-from jaxvq._machine.program import Program
+from jaxvq._solvers.program import Program
 
 Kernel = cpu.Kernel | cuda.Kernel
 
@@ -81,18 +81,18 @@ def report(fault: str) -> str:
     return f"its kernel is wrong, as {fault}"
 
 
-def jaxprs_for(program: Program, batch: Batch) -> _kernel.Jaxprs:
+def jaxprs_for(program: Program, batch: Batch) -> _compiler.Jaxprs:
     def one_problem(leaf: Any, axes: tuple[int, ...]) -> jax.ShapeDtypeStruct:
         aval = jax.typeof(leaf)
         return jax.ShapeDtypeStruct(aval.shape[len(axes) :], aval.dtype, weak_type=aval.weak_type)
 
     problem = program.placed(batch.map(one_problem), "kernel")
     leaves, structure = jax.tree.flatten(problem)
-    automaton = _kernel.Automaton(
+    automaton = _compiler.Automaton(
         program.start, program.trip, program.review, program.result, program.done, program.in_review
     )
     key = "jaxprs", structure, *leaves, settings()
-    return kept(program, key, lambda: _kernel.trace(automaton, problem))
+    return kept(program, key, lambda: _compiler.trace(automaton, problem))
 
 
 def settings() -> Hashable:

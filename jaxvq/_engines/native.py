@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxvq._common.arrays import PyTree
 from jaxvq._common.checks import is_known
+from jaxvq._compiler import cuda
 from jaxvq._engines import pieces, watching
 from jaxvq._engines.at_lowering import decide_at_lowering
 from jaxvq._engines.audit import audit, successes
@@ -25,7 +26,6 @@ from jaxvq._engines.kernels import (
     settings,
 )
 from jaxvq._engines.mesh import Spread, find_spread, solve_on_mesh
-from jaxvq._kernel import cuda
 
 Otherwise = Callable[[str, Batch, bool], PyTree]
 """What to do with a batch that gets no kernel, given the reason and whether to show progress."""

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxvq._common.arrays import PyTree
 from jaxvq._common.progress import Bar
-from jaxvq._kernel import cuda
+from jaxvq._compiler import cuda
 
 # Each piece waits for its slowest problem, so none is smaller than what fills a device.
 SMALLEST = 2**16

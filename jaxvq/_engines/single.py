@@ -3,7 +3,7 @@
 from jax import lax
 
 from jaxvq._common.arrays import PyTree, when
-from jaxvq._machine.program import Program
+from jaxvq._solvers.program import Program
 
 
 def solve_one(program: Program, problem: PyTree) -> PyTree:

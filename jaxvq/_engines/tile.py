@@ -13,7 +13,7 @@ from jaxvq._engines import tuning
 from jaxvq._engines.batch import Batch
 from jaxvq._engines.side_by_side import side_by_side
 from jaxvq._engines.tuning import Tiling
-from jaxvq._machine.program import Program
+from jaxvq._solvers.program import Program
 
 
 class TileState(NamedTuple):

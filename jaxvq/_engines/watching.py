@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxvq._common.arrays import PyTree, setting, x64
 from jaxvq._common.progress import Bar
-from jaxvq._kernel.cpu import Watcher
+from jaxvq._compiler.cpu import Watcher
 
 _POLL_SECONDS = 0.1
 _EXIT_SECONDS = 10

@@ -22,7 +22,7 @@ from jaxvq._engines import tuning
 from jaxvq._engines.batch import Batch
 from jaxvq._engines.tile import Tile, TileState, choose_tiling
 from jaxvq._engines.tuning import Tiling
-from jaxvq._machine.program import Program
+from jaxvq._solvers.program import Program
 
 _SLICE_SECONDS = 0.2
 

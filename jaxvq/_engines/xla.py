@@ -12,7 +12,7 @@ from jaxvq._engines.mesh import Spread, find_spread, solve_on_mesh
 from jaxvq._engines.single import solve_one
 from jaxvq._engines.tile import solve_in_one_loop
 from jaxvq._engines.workers import solve_with_workers
-from jaxvq._machine.program import Program
+from jaxvq._solvers.program import Program
 
 
 def run(program: Program, batch: Batch, progress: bool) -> PyTree:

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvq._api.transformations import transformable
 from jaxvq._common.arrays import select
 from jaxvq._common.progress import Bar
 from jaxvq._engines import Batch, run
-from jaxvq._front.transformations import transformable
 from jaxvq._search import rounds
 from jaxvq._search.draws import derive
 from jaxvq._search.loose import Attempt, Loose, Stakes

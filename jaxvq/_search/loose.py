@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxvq._common.arrays import PyTree
 from jaxvq._common.layout import Layout
-from jaxvq._machine.program import Footprint, Placement, Program
-from jaxvq._machine.status import Status
+from jaxvq._solvers.program import Footprint, Placement, Program
+from jaxvq._solvers.status import Status
 
 # A solve is taken to have at most this many of its recent falls still to go. It is large, as
 # one that creeps past a saddle may fall a long way yet.

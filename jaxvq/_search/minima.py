@@ -7,7 +7,7 @@ from jax import Array
 from jaxvq._common.arrays import PyTree
 from jaxvq._common.checks import is_known
 from jaxvq._common.node import Node
-from jaxvq._solver.result import Result
+from jaxvq._solvers.result import Result
 
 
 class Minima(Node):

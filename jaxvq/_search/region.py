@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxvq._common.layout import Layout
-from jaxvq._machine.box import Box
+from jaxvq._solvers.box import Box
 
 # A variable whose bounds differ by this factor may be a rate or a concentration of unknown size.
 _MANY_DECADES = 100

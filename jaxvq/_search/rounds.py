@@ -8,15 +8,15 @@ from jax import Array
 
 from jaxvq._common.arrays import PyTree, select
 from jaxvq._common.layout import Layout
-from jaxvq._machine.box import Box
-from jaxvq._machine.status import Status
 from jaxvq._search import walkers as walking
 from jaxvq._search.ends import Ends, agree, merged
 from jaxvq._search.loose import Outcome, Stakes
 from jaxvq._search.region import Region
 from jaxvq._search.stopping import Limits, Tally, is_done
 from jaxvq._search.walkers import Hops, Walkers
-from jaxvq._solver.result import Result
+from jaxvq._solvers.box import Box
+from jaxvq._solvers.result import Result
+from jaxvq._solvers.status import Status
 
 
 class Plan(NamedTuple):

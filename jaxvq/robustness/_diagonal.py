@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvq._common.arrays import cast_floats, dot, matmul
-from jaxvq._rules import Rule
-from jaxvq._rules.formulas import Update, hessian_update, inverse_update
+from jaxvq._updates.formulas import Update, hessian_update, inverse_update
+from jaxvq._updates.rules import Rule
 from jaxvq.robustness._influence import rate
 
 

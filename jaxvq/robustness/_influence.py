@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxvq._common import checks
 from jaxvq._common.arrays import Scalar, as_floats
 from jaxvq._common.checks import Flag, peek, require
-from jaxvq._rules import Rule, as_rule
+from jaxvq._updates.rules import Rule, as_rule
 
 T = TypeVar("T")
 

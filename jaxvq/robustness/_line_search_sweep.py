@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxvq._api.minimize import minimize_batch
 from jaxvq._common.arrays import PyTree, Scalar
-from jaxvq._line_searches import Exact, LineSearch, Perturbed
-from jaxvq._minimize import minimize_batch
-from jaxvq._solver.result import Result
+from jaxvq._solvers.result import Result
+from jaxvq._updates.line_searches import Exact, LineSearch, Perturbed
 
 _EXACT = Exact()
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxvq._api.minimize import minimize_batch
 from jaxvq._common import checks
 from jaxvq._common.arrays import PyTree, Scalar, as_floats, matmul, matvec, norm
 from jaxvq._common.checks import require
-from jaxvq._line_searches.perturbed import as_key
-from jaxvq._minimize import minimize_batch
-from jaxvq._rules import Rule, as_rule
+from jaxvq._updates.line_searches.perturbed import as_key
+from jaxvq._updates.rules import Rule, as_rule
 from jaxvq.robustness._diagonal import influence_norm
 from jaxvq.robustness._influence import check_curvature
 

@@ -13,8 +13,8 @@ from jaxvq._common import checks
 from jaxvq._common.arrays import dot, norm, select
 from jaxvq._engines import tuning
 from jaxvq._engines.mesh import mesh_sharding, place
-from jaxvq._line_searches.perturbed import as_key
-from jaxvq._rules import Rule, as_rule
+from jaxvq._updates.line_searches.perturbed import as_key
+from jaxvq._updates.rules import Rule, as_rule
 from jaxvq.robustness._diagonal import influence_norm
 
 SETUPS = ("unit-det", "diagonal", "spike")

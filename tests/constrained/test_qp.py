@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxvq._constrained import qp
+from jaxvq._solvers.sqp import qp
 
 COUNT, M, N = 400, 12, 5
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxvq
+from jaxvq._compiler.codegen.operations import OPERATIONS
 from jaxvq._engines import native
-from jaxvq._kernel.codegen.operations import OPERATIONS
 from tests.kernel.levers import forget_kernels
 
 pytestmark = pytest.mark.filterwarnings("error:jaxvq's compiler")

@@ -14,7 +14,7 @@ import jaxvq
 from jaxvq._engines import choose
 from tests.support import slow
 
-cpu = pytest.importorskip("jaxvq._kernel.cpu", exc_type=ImportError)
+cpu = pytest.importorskip("jaxvq._compiler.cpu", exc_type=ImportError)
 
 RNG = np.random.default_rng(0)
 STARTS = RNG.uniform(-2, 2, (37, 7))
@@ -75,7 +75,7 @@ def test_a_result_depends_on_neither_neighbours_nor_threads(monkeypatch):
 
 def test_a_result_does_not_depend_on_the_number_of_lanes(monkeypatch):
     def with_lanes(width):
-        monkeypatch.setattr("jaxvq._kernel.cpu.kernel.choose_width", lambda *_: width)
+        monkeypatch.setattr("jaxvq._compiler.cpu.kernel.choose_width", lambda *_: width)
         return solve(
             np.float32(STARTS[: width + 9, :5]),
             fun=lambda x: jnp.sum(x[1:] * jnp.tanh(x[:-1]) + x[1:] ** 4) + x @ x,
@@ -135,7 +135,7 @@ def test_large_products_go_to_xla(caplog):
 
 
 def test_a_program_that_is_too_long_warns_before_xla_compiles_it(monkeypatch, caplog):
-    monkeypatch.setattr("jaxvq._kernel.graph.arrays._MOST_NODES", 100)
+    monkeypatch.setattr("jaxvq._compiler.graph.arrays._MOST_NODES", 100)
     fun = lambda x: sum((x[0] * t + x[1] - t**2) ** 2 for t in range(5))
     text = jax.jit(lambda x: solve(x, "auto", fun)).lower(STARTS[:3, :2]).as_text()
     assert "@jaxvq_kernel" not in text
@@ -143,7 +143,7 @@ def test_a_program_that_is_too_long_warns_before_xla_compiles_it(monkeypatch, ca
 
 
 def test_a_program_that_is_too_long_is_refused_with_the_cure_and_no_warning(monkeypatch, caplog):
-    monkeypatch.setattr("jaxvq._kernel.graph.arrays._MOST_NODES", 100)
+    monkeypatch.setattr("jaxvq._compiler.graph.arrays._MOST_NODES", 100)
     fun = lambda x: sum((x[0] * t + x[1] - t**3) ** 2 for t in range(5))
     with pytest.raises(ValueError, match="more than 100 operations.*whole arrays"):
         solve(STARTS[:3, :2], "native", fun)

@@ -15,7 +15,7 @@ import pytest
 
 import jaxvq
 
-registry = pytest.importorskip("jaxvq._kernel.cpu.registry", exc_type=ImportError)
+registry = pytest.importorskip("jaxvq._compiler.cpu.registry", exc_type=ImportError)
 
 # `solve(passes)` is quick, or takes hours, with the same compiled code.
 PRELUDE = """
@@ -91,7 +91,7 @@ def test_a_kernel_in_a_callers_program_outlives_its_objective():
 @pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="reads Linux's accounts")
 def test_a_thousand_kernels_leave_nothing_behind():
-    from jaxvq._kernel.runtime import llvm
+    from jaxvq._compiler.runtime import llvm
     from tests.kernel.support import source_of
 
     def footprint():

@@ -8,12 +8,12 @@ import scipy.optimize
 
 import jaxvq
 from jaxvq._common.layout import Layout
-from jaxvq._fitting.jacobian import Jacobian
-from jaxvq._least_squares.factoring import Columns, factored
-from jaxvq._least_squares.losses import Points
-from jaxvq._least_squares.step import secant_update
-from jaxvq._least_squares.triangle import length, triangle
-from jaxvq._machine.box import Box
+from jaxvq._solvers.box import Box
+from jaxvq._solvers.least_squares.factoring import Columns, factored
+from jaxvq._solvers.least_squares.jacobian import Jacobian
+from jaxvq._solvers.least_squares.losses import Points
+from jaxvq._solvers.least_squares.step import secant_update
+from jaxvq._solvers.least_squares.triangle import length, triangle
 from tests.support import RULES, random_problem
 
 T = np.arange(1, 21) / 5

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import jaxvq
-from jaxvq._front.arguments import SINGLE, gather
+from jaxvq._inputs.problems import SINGLE, gather
 from jaxvq._tracing.objective import value_and_gradient
 from tests.support import assert_close
 

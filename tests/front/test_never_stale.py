@@ -13,7 +13,7 @@ from jax import lax
 import jaxvq
 from jaxvq._common.arrays import x64
 from jaxvq._common.layout import Layout
-from jaxvq._front.outputs import reader
+from jaxvq._inputs.outputs import reader
 from jaxvq._tracing import function
 from jaxvq._tracing import objective as objectives
 from jaxvq._tracing.function import trace

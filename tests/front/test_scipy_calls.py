@@ -8,7 +8,7 @@ import scipy.optimize as so
 
 import jaxvq
 from jaxvq import Status
-from jaxvq._scipy.differences import Differences
+from jaxvq._tracing.differences import Differences
 from tests.support import assert_close, assert_identical, rosenbrock
 
 START = np.array([-1.2, 1.0])

@@ -7,8 +7,8 @@ from unittest import mock
 
 import pytest
 
-from jaxvq._kernel.graph import loops, schedule
-from jaxvq._kernel.primitives import control, indexing
+from jaxvq._compiler.graph import loops, schedule
+from jaxvq._compiler.primitives import control, indexing
 from tests.fuzz.oracle import disagreement
 from tests.fuzz.programs import random_case
 from tests.kernel.levers import forget_kernels, unguarded

@@ -7,7 +7,7 @@ import time
 
 import jax
 
-from jaxvq._kernel.cuda import platform, self_check
+from jaxvq._compiler.cuda import platform, self_check
 from tests.gpu import ptx
 from tests.gpu.simulated import Gpu, simulated_gpu
 

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax.interpreters import mlir
 
+from jaxvq._compiler import cuda
+from jaxvq._compiler.cuda import kernel, platform, threads
 from jaxvq._engines import at_lowering, choose
-from jaxvq._kernel import cuda
-from jaxvq._kernel.cuda import kernel, platform, threads
 from tests.gpu import ptx
 
 # XLA's threads flush subnormal numbers, and so would any thread that they started.

@@ -16,8 +16,8 @@ from benchmarks.gpu_compiler import GPUS, assemble, compile_for, has_plugin, rea
 from jaxvq import robustness
 from jaxvq._cli import clusters
 from jaxvq._common.arrays import x64
+from jaxvq._compiler import cuda
 from jaxvq._engines import tuning
-from jaxvq._kernel import cuda
 from tests.gpu.conftest import ARCHITECTURES
 from tests.gpu.simulated import settings_of
 from tests.support import bowl, rosenbrock

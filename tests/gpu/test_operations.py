@@ -26,7 +26,7 @@ def test_arrays(case):
 
 @pytest.mark.slow
 def test_long_arrays_and_random_numbers(monkeypatch):
-    monkeypatch.setattr("jaxvq._kernel.cuda.limits._local_bytes", lambda _: 2**17)
+    monkeypatch.setattr("jaxvq._compiler.cuda.limits._local_bytes", lambda _: 2**17)
     assert_like_xla(primitives.on_long_arrays, *primitives.normal((37, 21), (21,)), target=GPU)
     keys = jax.random.split(jax.random.key(0), 33)
     assert_like_xla(primitives.on_keys, keys, np.arange(33), target=GPU)

@@ -12,8 +12,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxvq
 from jaxvq import robustness
+from jaxvq._compiler.cuda import kernel
 from jaxvq._engines import pieces
-from jaxvq._kernel.cuda import kernel
 from tests.fuzz import oracle
 from tests.fuzz.programs import random_case
 from tests.gpu.simulated import Gpu, simulated_gpu

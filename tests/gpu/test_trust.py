@@ -12,11 +12,11 @@ import pytest
 
 import jaxvq
 from jaxvq._cli import clusters, main
+from jaxvq._compiler import Unsupported, cuda
+from jaxvq._compiler.codegen.operations import OPERATIONS
+from jaxvq._compiler.cuda import limits, platform
+from jaxvq._compiler.runtime import trial
 from jaxvq._engines import choose, xla
-from jaxvq._kernel import Unsupported, cuda
-from jaxvq._kernel.codegen.operations import OPERATIONS
-from jaxvq._kernel.cuda import limits, platform
-from jaxvq._kernel.runtime import trial
 from tests.gpu.simulated import DEVICE, simulated_gpu
 from tests.kernel.levers import forget_kernels
 from tests.support import ROOT, starts

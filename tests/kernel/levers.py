@@ -5,10 +5,10 @@ from unittest import mock
 
 import numpy as np
 
+from jaxvq._compiler.codegen import blocks, memory
+from jaxvq._compiler.cpu import Source, registry
+from jaxvq._compiler.runtime import llvm
 from jaxvq._engines import native
-from jaxvq._kernel.codegen import blocks, memory
-from jaxvq._kernel.cpu import Source, registry
-from jaxvq._kernel.runtime import llvm
 from jaxvq._tracing import function, objective
 
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvq._kernel import Automaton, cpu, cuda, trace
-from jaxvq._kernel.runtime import llvm
+from jaxvq._compiler import Automaton, cpu, cuda, trace
+from jaxvq._compiler.runtime import llvm
 from tests.gpu.simulated import simulated_gpu
 
 SSE2 = llvm.Target(llvm.host().triple, "x86-64", "+sse2")

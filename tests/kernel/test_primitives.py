@@ -10,7 +10,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxvq._common import triangle
-from jaxvq._kernel import Unsupported
+from jaxvq._compiler import Unsupported
 from tests.kernel.support import SSE2, assert_like_xla, natively, on_x86
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvq._kernel import Automaton, trace
-from jaxvq._kernel.cpu import Source
+from jaxvq._compiler import Automaton, trace
+from jaxvq._compiler.cpu import Source
 
 
 class State(NamedTuple):

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from llvmlite import binding
 
-from jaxvq._kernel.cpu import interface, platform, registry
-from jaxvq._kernel.cpu.handler import write_handler
-from jaxvq._kernel.runtime import cache, llvm, trial
+from jaxvq._compiler.cpu import interface, platform, registry
+from jaxvq._compiler.cpu.handler import write_handler
+from jaxvq._compiler.runtime import cache, llvm, trial
 from tests.kernel.support import SSE2, natively, on_x86, source_of
 
 X = np.arange(24.0).reshape(4, 6)

@@ -9,8 +9,8 @@ import pytest
 import scipy.optimize
 
 import jaxvq
+from jaxvq._api.find_minima import _like
 from jaxvq._search import draws, driver
-from jaxvq._search.find_minima import _like
 from tests.support import Compilations, assert_close, assert_identical
 
 HIMMELBLAU = np.array(

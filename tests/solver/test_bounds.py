@@ -8,7 +8,7 @@ from scipy.optimize import Bounds
 
 import jaxvq
 from jaxvq._common.layout import Layout
-from jaxvq._reading.bounds import as_bounds
+from jaxvq._inputs.bounds import as_bounds
 from tests.support import assert_close, assert_identical
 
 INF = np.inf

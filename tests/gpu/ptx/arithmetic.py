@@ -9,7 +9,7 @@ import functools
 import numpy as np
 from llvmlite import ir
 
-from jaxvq._kernel.runtime import llvm
+from jaxvq._compiler.runtime import llvm
 from tests.gpu.ptx.text import WARP, Fault
 
 PRED, U32 = np.dtype(bool), np.dtype("u4")

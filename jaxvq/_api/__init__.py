@@ -1,0 +1,1 @@
+"""One module for each public call, and their rules for `vmap` and `grad`."""

@@ -1,1 +1,0 @@
-"""Fits as users call them: data, gaps, weights and names."""

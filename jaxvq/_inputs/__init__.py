@@ -1,0 +1,1 @@
+"""Starts, data, bounds, constraints, options and precision, each read in one place."""

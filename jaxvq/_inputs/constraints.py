@@ -1,0 +1,214 @@
+"""`Constraint`, SciPy's forms of it, and their sides as the range of each row."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvq._common.arrays import matmul
+from jaxvq._common.checks import is_known
+from jaxvq._common.layout import Layout
+from jaxvq._common.node import Node
+from jaxvq._common.warn import warn
+from jaxvq._inputs.points import as_point
+from jaxvq._solvers.box import Box
+from jaxvq._solvers.sqp.program import Shapes
+from jaxvq._tracing.snapshot import made_of
+from jaxvq._updates.line_searches import Exact, Perturbed
+from jaxvq._updates.storages import LimitedMemory
+
+# A step costs about n²·(n + m) operations, on dense matrices.
+MAX_VARIABLES, MAX_ROWS = 500, 2000
+
+
+class Constraint(Node):
+    """The demand that `lower ≤ fun(x, *args) ≤ upper`, with the objective's own `args`.
+
+    >>> import jax.numpy as jnp, jaxvq
+    >>> whole = jaxvq.Constraint(jnp.sum, 1, 1)
+    >>> result = jaxvq.minimize(lambda x: jnp.sum(x**2), [0, 0], constraints=whole)
+    >>> result.x.round(3).tolist(), round(float(result.multipliers[0]), 3)
+    ([0.5, 0.5], 1.0)
+
+    Attributes:
+        fun: Returns a real scalar or array.
+        lower: None for no limit, a scalar, or an array like `fun`'s. With the batch axis in front,
+            it gives each problem its own.
+        upper: Likewise. Equal sides make an equality.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("fun",)
+
+    fun: Callable[..., Any]
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.fun):
+            raise TypeError(
+                f"A `Constraint` takes a function `fun(x, *args)`, but got {self.fun!r}."
+            )
+        if self.lower is None and self.upper is None:
+            warn("A `Constraint` without `lower` or `upper` demands nothing. Give it a side.")
+
+
+class Demand(NamedTuple):
+    """A constraint in any of its forms. Both functions take x and the objective's `args`."""
+
+    name: str
+    fun: Callable[..., Any]
+    jac: Callable[..., Any] | None
+    lower: Any
+    upper: Any
+    matrix: np.ndarray | None = None
+    """The A of a `LinearConstraint`."""
+
+
+def as_demands(constraints: Any) -> list[Demand]:
+    """One constraint needs no list."""
+    if constraints is None:
+        return []
+    if isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable):
+        constraints = [constraints]
+    return [_as_demand(f"constraints[{k}]", each) for k, each in enumerate(constraints)]
+
+
+def check_variables(layout: Layout) -> None:
+    _check_size(layout.size, MAX_VARIABLES, "variables")
+
+
+def check_rows(shapes: Shapes) -> None:
+    _check_size(sum(map(math.prod, shapes)), MAX_ROWS, "constraints")
+
+
+def _check_size(count: int, most: int, things: str) -> None:
+    if count > most:
+        raise ValueError(
+            f"`constraints` are for small dense problems, of at most {MAX_VARIABLES} variables and "
+            f"{MAX_ROWS} constraints, but this one has {count} {things}. Give limits on single "
+            "variables as `bounds`, which have no such limit, or use a sparse solver like IPOPT."
+        )
+
+
+def check_solver(solver: Any) -> None:
+    if isinstance(solver.storage, LimitedMemory):
+        raise ValueError(
+            "`constraints` need a dense matrix, not limited memory. Leave `storage` out."
+        )
+    if isinstance(solver.line_search, Exact | Perturbed):
+        raise ValueError(
+            f"`constraints` bring a search of their own, and cannot use {solver.line_search}. "
+            "Leave `line_search` out."
+        )
+
+
+def as_sides(demands: list[Demand], shapes: Shapes, dtype: Any, batch: tuple[int, ...]) -> Box:
+    """Each side as a vector of rows, with `batch` in front if any problem has its own."""
+    lowers, uppers = [], []
+    for demand, shape in zip(demands, shapes, strict=True):
+        lowers.append(_side(demand, "lower", shape, batch))
+        uppers.append(_side(demand, "upper", shape, batch))
+        _check_order(demand, lowers[-1], uppers[-1])
+    if not any(map(math.prod, shapes)):
+        # The machine needs a row, so `linearize` makes one up.
+        return Box(*np.array([[-np.inf], [np.inf]], dtype))
+    return Box(_joined(lowers, dtype), _joined(uppers, dtype))
+
+
+def _as_demand(name: str, given: Any) -> Demand:
+    if isinstance(given, Constraint):
+        return Demand(name, given.fun, None, given.lower, given.upper)
+    if isinstance(given, Mapping):
+        return _from_dict(name, given)
+    if not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):
+        raise TypeError(
+            f"`{name}` must be a `jaxvq.Constraint(fun, lower, upper)`, or SciPy's dict, "
+            f"`LinearConstraint` or `NonlinearConstraint`, but is {given!r}."
+        )
+    if np.any(getattr(given, "keep_feasible", False)):
+        warn(f"`keep_feasible` of `{name}` is ignored. Only `bounds` hold at every evaluation.")
+    if hasattr(given, "fun"):
+        return Demand(name, _with(given.fun), _with(given.jac), given.lb, given.ub)
+    matrix = np.asarray(given.A.toarray() if hasattr(given.A, "toarray") else given.A, float)
+
+    def product(x: Any, *_: Any) -> Any:
+        flat = Layout.of(point := as_point(x)).flatten(point)
+        check_columns(name, matrix, flat.size)
+        return matmul(jnp.asarray(matrix, flat.dtype), flat)
+
+    return Demand(name, made_of(product, None, matrix), None, given.lb, given.ub, matrix)
+
+
+def check_columns(name: str, matrix: np.ndarray, n: int) -> None:
+    if matrix.shape[1] != n:
+        raise ValueError(
+            f"The matrix of `{name}` needs a column for each of {n} variables, but has shape "
+            f"{matrix.shape}."
+        )
+
+
+def _from_dict(name: str, given: Mapping[str, Any]) -> Demand:
+    kind, fun, jac = given.get("type"), given.get("fun"), given.get("jac")
+    if not (isinstance(kind, str) and kind.lower() in ("eq", "ineq")):
+        raise ValueError(f'The "type" of `{name}` must be "eq" or "ineq", but is {kind!r}.')
+    if not callable(fun):
+        raise ValueError(f'The "fun" of `{name}` must be a function, but is {fun!r}.')
+    own = given.get("args", ())
+    upper = 0.0 if kind.lower() == "eq" else None
+    return Demand(name, _with(fun, own), _with(jac, own), 0.0, upper)
+
+
+def _with(fun: Any, own: Any = ()) -> Any:
+    """SciPy's constraints get their `own` arguments, and not the objective's."""
+    return (lambda x, *_: fun(x, *own)) if callable(fun) else None
+
+
+def _side(demand: Demand, which: str, shape: tuple[int, ...], batch: tuple[int, ...]) -> Any:
+    """As (rows,), or as (problems, rows)."""
+    given, none = getattr(demand, which), -np.inf if which == "lower" else np.inf
+    each = f", with {batch} in front if each problem has its own" * bool(batch)
+    wanted = f"The {which} side of `{demand.name}` must be None, a number or of shape {shape}{each}"
+    filled = jax.tree.map(lambda a: none if a is None else a, given, is_leaf=lambda a: a is None)
+    xp: Any = np if all(map(is_known, jax.tree.leaves(filled))) else jnp
+    try:
+        side = np.asarray(filled, float) if xp is np else jnp.asarray(filled)
+    except (TypeError, ValueError):
+        raise TypeError(f"{wanted}, but is {given!r}.") from None
+    size = math.prod(shape)
+    # SciPy keeps a number as an array of one entry.
+    if side.shape in ((), shape) or (side.size == 1 and batch != (1,)):
+        return xp.broadcast_to(side.reshape(-1), (size,))
+    if batch and side.shape in (batch + shape, batch, batch + (1,) * len(shape)):
+        width = size if side.shape == batch + shape else 1
+        return xp.broadcast_to(side.reshape(*batch, width), (*batch, size))
+    raise ValueError(f"{wanted}, but has shape {side.shape}.")
+
+
+def _check_order(demand: Demand, lower: Any, upper: Any) -> None:
+    """A NaN that is one problem's own is a gap in its data, and ends only that problem."""
+    if not (is_known(lower) and is_known(upper)):
+        return
+    wrong = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    for side in lower, upper:
+        wrong = wrong | (np.isnan(side) & (side.ndim == 1))
+    if wrong.any():
+        *problem, entry = place = tuple(np.argwhere(wrong)[0])
+        low, high = (np.broadcast_to(side, wrong.shape)[place] for side in (lower, upper))
+        where = f" at entry {entry}" * (wrong.shape[-1] > 1) + "".join(
+            f" in problem {k}" for k in problem
+        )
+        raise ValueError(
+            f"`{demand.name}` needs lower <= upper, a finite value between, and no NaN, but has "
+            f"lower = {low} and upper = {high}{where}."
+        )
+
+
+def _joined(sides: list[Any], dtype: Any) -> Any:
+    xp: Any = np if all(map(is_known, sides)) else jnp
+    batch = max((side.shape[:-1] for side in sides), key=len)
+    with np.errstate(over="ignore"):
+        parts = [xp.broadcast_to(a.astype(dtype), (*batch, a.shape[-1])) for a in sides]
+    return xp.concatenate(parts, axis=-1)

@@ -1,0 +1,194 @@
+"""The data of `curve_fit`: their shapes, their gaps and their weights.
+
+A gap is a NaN. Masks become NaN here, and a NaN in `xdata` is moved into `ydata`, so that the model
+sees only finite numbers and a lane has only `ydata` and `sigma` to look at.
+"""
+
+import contextlib
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxvq._api.solve import real_vector
+from jaxvq._common import checks
+from jaxvq._common.arrays import PyTree
+from jaxvq._common.checks import is_known, require
+from jaxvq._inputs.containers import refuse_dates, without_units
+from jaxvq._inputs.data import is_data
+from jaxvq._solvers.least_squares.losses import Points
+
+Shape = tuple[int, ...]
+
+
+class Noise(NamedTuple):
+    """What `sigma` says. Each array is for one problem, or has the batch's axes in front."""
+
+    deviation: Any = None
+    """Broadcasts against one problem's data."""
+    factor: Any = None
+    """The Cholesky factor of their covariance."""
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """An array of floats or complex numbers, with NaN for what is masked or missing."""
+    array = without_units(value)
+    if isinstance(array, list | tuple):
+        with contextlib.suppress(TypeError, ValueError):
+            array = module(*jax.tree.leaves(array)).asarray(array)
+    array = np.asarray(array) if isinstance(array, int | float | complex) else array
+    if not is_data(array):
+        refuse_dates(name, value)
+        raise TypeError(
+            f"`{name}` must be an array of numbers, but got {value!r:.200}. Pad curves of unequal "
+            "length with NaN."
+        )
+    if jnp.issubdtype(array.dtype, jnp.inexact) and array.dtype != np.longdouble:
+        return array
+    return array.astype(
+        np.float32 if isinstance(array, np.ndarray) and array.itemsize < 4 else float
+    )
+
+
+def module(*arrays: Any) -> Any:
+    """NumPy for NumPy's arrays, which keeps their float64 and compiles nothing."""
+    return jnp if any(isinstance(array, Array) for array in arrays) else np
+
+
+def move_gaps(x: Any, y: Any, one: Shape, own: bool) -> tuple[Any, Any]:
+    """A leaf of `xdata` without NaN, and `ydata` with NaN at those points.
+
+    `one` is the shape of one problem's data, and `own` says whether `x` has the batch's axes.
+    """
+    if not (is_data(x) and np.ndim(x) and jnp.issubdtype(x.dtype, jnp.inexact)):
+        return x, y
+    missing = np.isnan(checks.peek(x)) if is_known(x) else jnp.isnan(x)
+    if is_known(x) and not missing.any():
+        return x, y
+    front = y.ndim - len(one) if own else 0
+    shape, rank = x.shape[front:], len(one)
+    if len(shape) <= rank and broadcasts(shape, one):
+        along = range(front, x.ndim)
+    elif shape[-rank:] == one:
+        along = range(x.ndim - rank, x.ndim)
+    elif shape[:rank] == one:
+        along = range(front, front + rank)
+    elif is_known(x):
+        raise ValueError(
+            f"`xdata` has NaN, but its shape {shape} does not say at which of the points, which "
+            f"have shape {one}. Put the NaN in `ydata`."
+        )
+    else:
+        return x, y
+    xp = module(x, y)
+    gaps = missing.any(axis=tuple(set(range(front, x.ndim)) - set(along)))
+    gaps = gaps.reshape(x.shape[:front] + (1,) * (y.ndim - gaps.ndim) + gaps.shape[front:])
+    # The model is finite at the largest value that this variable has anywhere.
+    stand_in = xp.where(missing, -np.inf, x.real).max(axis=tuple(along), keepdims=True)
+    stand_in = xp.where(xp.isfinite(stand_in), stand_in, 1).astype(x.dtype)
+    return xp.where(missing, stand_in, x), xp.where(gaps, np.nan, y)
+
+
+def read_sigma(sigma: Any, y: Any, one: Shape) -> Noise:
+    """Standard deviations that broadcast against `y`, one for each problem, or a covariance."""
+    if sigma is None:
+        return Noise()
+    sigma, batch = as_numbers("sigma", sigma), y.shape[: y.ndim - len(one)]
+    if jnp.iscomplexobj(sigma):
+        raise TypeError("`sigma` must be real. It holds for real and imaginary parts alike.")
+    if (
+        len(one) == 1
+        and one != (1,)
+        and sigma.shape == one + one
+        and broadcasts(sigma.shape, y.shape)
+    ):
+        if not is_known(sigma):
+            # It cannot be looked at yet, so one that turns out to be a covariance fails the fit.
+            sigma = jnp.where(_is_symmetric(sigma), -1, sigma)
+        elif _is_symmetric(checks.peek(sigma)):
+            return Noise(factor=_factor_of_a_square(sigma, y))
+    if not broadcasts(sigma.shape, y.shape):
+        if len(one) == 1 and sigma.shape in (one + one, batch + one + one):
+            return Noise(factor=_factor(sigma, y))
+        if sigma.shape != batch:
+            raise ValueError(
+                f"`sigma` has shape {sigma.shape}, but must be a scalar, or match one problem's "
+                f"data, {one}, or all of `ydata`, {y.shape}."
+            )
+        sigma = sigma.reshape(batch + (1,) * len(one))
+    if is_known(sigma) and is_known(y) and (bad := checks.peek(sigma) <= 0).any():
+        require(
+            ~bad | np.isnan(y),
+            "`sigma` must be positive, but has the entry {}. To leave a point out, make it NaN. "
+            'For counts, which may be 0, use `loss="poisson"` without `sigma`.',
+            np.nanmin(sigma),
+        )
+    if sigma.ndim <= len(one):
+        return Noise(sigma)
+    return Noise(module(sigma).broadcast_to(sigma, batch + sigma.shape[sigma.ndim - len(one) :]))
+
+
+@functools.partial(jax.jit, static_argnames="dtype")
+def points(prediction: PyTree, y: Array, noise: Noise, dtype: Any) -> Points:
+    """One problem's points. A `sigma` that was traced and is not positive gives NaN."""
+    prediction = jnp.broadcast_to(prediction, y.shape)
+    if jnp.iscomplexobj(prediction) != jnp.iscomplexobj(y):
+        if not jnp.iscomplexobj(y):
+            raise TypeError(
+                "`model` returns complex numbers, but `ydata` is real. Return the real part or "
+                "the modulus, or make `ydata` complex."
+            )
+        prediction = prediction.astype(y.dtype)
+    used, weight = ~jnp.isnan(y), jnp.ones(y.shape, dtype)
+    if noise.deviation is not None:
+        deviation = jnp.broadcast_to(noise.deviation, y.shape).astype(dtype)
+        used &= ~jnp.isnan(deviation)
+        deviation = jnp.where(used, deviation, 1)
+        weight = jnp.where(deviation > 0, 1 / deviation, jnp.nan)
+    y, weight = jnp.where(used, y, 0), jnp.where(used, weight, 0)
+    if noise.factor is not None:
+        prediction, y = (
+            solve_triangular(noise.factor.astype(a.dtype), jnp.where(used, a, 0), lower=True)
+            for a in (prediction, y)
+        )
+    weights = [weight] * (1 + jnp.iscomplexobj(y))
+    return Points(*(real_vector(values, dtype) for values in (prediction, y, weights)))
+
+
+def _is_symmetric(sigma: Any) -> Any:
+    """One number throughout is a deviation. Symmetry is otherwise no accident."""
+    xp = module(sigma)
+    root = xp.sqrt(xp.abs(xp.diagonal(sigma)))
+    is_near = xp.abs(sigma - sigma.T) <= 1e-5 * root[:, None] * root[None, :]
+    return xp.all(is_near) & (xp.max(sigma) > 1.001 * xp.min(sigma))
+
+
+def _factor_of_a_square(sigma: Any, y: Any) -> Any:
+    try:
+        return _factor(sigma, y)
+    except ValueError as error:
+        raise ValueError(
+            f"`sigma` has the shape {sigma.shape} and is symmetric, so it may be the covariance of "
+            f"each curve, or the standard deviation of each point of the batch. As a covariance: "
+            f"{error} For deviations, pass `ydata[None]` and `sigma[None]`."
+        ) from None
+
+
+def _factor(covariance: Any, y: Any) -> Any:
+    """The factor of the covariance without the gaps, whose rows become the identity's."""
+    checks.positive_definite("sigma", covariance)
+    xp = module(covariance, y)
+    if not is_known(y) or np.isnan(y).any():
+        gaps = xp.isnan(y)
+        apart = gaps[..., :, None] | gaps[..., None, :]
+        covariance = xp.where(apart, xp.eye(y.shape[-1], dtype=covariance.dtype), covariance)
+    return xp.linalg.cholesky(covariance)
+
+
+def broadcasts(shape: Shape, target: Shape) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)

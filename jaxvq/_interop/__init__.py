@@ -1,0 +1,1 @@
+"""SciPy's `minimize`, optax, xarray and Dask."""

@@ -1,1 +1,0 @@
-"""What the machines share: the form that engines run, statuses, and bounds."""

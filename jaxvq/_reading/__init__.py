@@ -1,1 +1,0 @@
-"""What users pass, read and checked: starts, data, bounds and options."""

@@ -1,1 +1,0 @@
-"""SciPy's names, its differences and its results."""

@@ -1,0 +1,158 @@
+"""Chosen curves, each fitted from a chosen start, through one compiled kernel."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvq._api.solve import Posed
+from jaxvq._common.arrays import PyTree
+from jaxvq._engines import Batch, run
+from jaxvq._solvers.least_squares.fit import Fit
+from jaxvq._solvers.status import Status, is_success
+
+Ends = np.ndarray
+"""A record for each solve: the fields of its `Fit`, with those that are like `x` as vectors."""
+
+_LIKE_X = "x", "stderr", "active_mask"
+_FIELDS = *_LIKE_X, "covariance", "cost", "dof", "nit", "nfev", "status", "ending"
+
+# The most numbers of the data that are copied for one call.
+_MOST_COPIED = 2**24
+
+_NO_LIMIT = 2**30
+
+# The χ² that rounding may gain, where it moves a parameter by a standard error.
+_LUCK = 100
+
+
+class Trials:
+    def __init__(self, posed: Posed) -> None:
+        self._posed, self._layout = posed, posed.program.objective.layout
+        self._problem = jax.tree.map(np.asarray, posed.batch.problem._replace(solver=None))
+        self._varies = posed.batch.map(lambda _, axes: bool(axes))
+        self.count, self.dtype = posed.batch.count, self._layout.dtype
+        self.plain = self._vectors(self._problem.x0, self._varies.x0)
+        sides = self._problem.bounds and map(
+            self._vectors, self._problem.bounds, self._varies.bounds
+        )
+        self.lower, self.upper = sides or (
+            np.broadcast_to(a, self.plain.shape) for a in (-np.inf, np.inf)
+        )
+        limit = posed.batch.problem.solver.maxfev
+        self._limit = _NO_LIMIT if limit is None else int(limit)
+        pairs = zip(*map(jax.tree.leaves, (self._problem.inputs, self._varies.inputs)), strict=True)
+        copied = sum(leaf[0].size for leaf, varies in pairs if varies)
+        self._most = _padded(max(_MOST_COPIED // max(copied, 256), 1))
+
+    def solve(self, curves: np.ndarray | None, starts: np.ndarray, limit: int = _NO_LIMIT) -> Ends:
+        """Each with at most `limit` evaluations. None stands for all curves, in their order."""
+        if curves is None and self.count > _padded(1):
+            return self._run(slice(None), starts, limit)
+        curves, found = np.arange(self.count) if curves is None else curves, []
+        for first in range(0, len(curves), self._most):
+            part, some = (a[first : first + self._most] for a in (curves, starts))
+            # A few sizes serve all calls. A start that is NaN ends at once.
+            padding = _padded(len(part)) - len(part)
+            some = np.concatenate([some, np.full((padding, some.shape[1]), np.nan)])
+            found.append(
+                self._run(np.append(part, [0] * padding).astype(int), some, limit)[: len(part)]
+            )
+        return np.concatenate(found)
+
+    def from_the_plain_start(self) -> Ends:
+        """For one curve, to the last bit what a fit without a search gives."""
+        if self._posed.batch.shape:
+            return self.solve(None, self.plain)
+        return _as_ends(jax.tree.map(lambda a: np.asarray(a)[None], self._posed.solve()))
+
+    def go_on(self, curves: np.ndarray, ends: Ends, limit: int = _NO_LIMIT) -> Ends:
+        """The same, with those that a limit has cut short solved further."""
+        if not (chosen := np.flatnonzero(is_cut_short(ends))).size:
+            return ends
+        further, ends = self.solve(curves[chosen], ends["x"][chosen], limit), ends.copy()
+        for count in "nit", "nfev":
+            further[count] += ends[count][chosen]
+        ends[chosen] = further
+        return ends
+
+    def fit(self, ends: Ends) -> Fit:
+        """From an end for each curve."""
+        fields: dict[str, Any] = {name: np.ascontiguousarray(ends[name]) for name in _FIELDS}
+        fields |= {name: self._tree(fields[name]) for name in _LIKE_X}
+        shape = self._posed.batch.shape
+        return jax.device_put(jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), Fit(**fields)))
+
+    def _run(self, curves: Any, starts: np.ndarray, limit: int) -> Ends:
+        is_batch, given = self._posed.batch.shape != (), self._posed.batch.problem
+        varies = self._varies._replace(solver=None)
+        problem = jax.tree.map(lambda a, own: a[curves] if own else a, self._problem, varies)
+        with np.errstate(over="ignore"):
+            x0 = jax.tree.map(lambda a, like: a.astype(like.dtype), self._tree(starts), given.x0)
+        solver = given.solver._replace(maxfev=np.int32(min(limit, self._limit)))
+        varies = varies._replace(
+            x0=jax.tree.map(lambda _: True, x0), solver=jax.tree.map(lambda _: False, solver)
+        )
+        axes = tuple((0,) * flag for flag in jax.tree.leaves(varies))
+        batch = Batch(problem._replace(x0=x0, solver=solver), (len(starts),), axes)
+        options = self._posed.options
+        progress = options.progress and is_batch and isinstance(curves, slice)
+        return _as_ends(run(self._posed.program, batch, options.engine, progress))
+
+    def _tree(self, vectors: np.ndarray) -> PyTree:
+        parts = np.split(vectors, np.cumsum(self._layout.sizes)[:-1], axis=1)
+        pairs = zip(parts, self._layout.shapes, strict=True)
+        return self._layout.treedef.unflatten(a.reshape(len(a), *shape) for a, shape in pairs)
+
+    def _vectors(self, tree: PyTree, varies: PyTree) -> np.ndarray:
+        """A row for each curve."""
+        flags = jax.tree.leaves(varies)
+        rows = self.count if any(flags) else 1
+        pairs = zip(jax.tree.leaves(tree), self._layout.shapes, strict=True)
+        vectors = _joined([np.broadcast_to(leaf, (rows, *shape)) for leaf, shape in pairs])
+        return np.broadcast_to(vectors, (self.count, self._layout.size))
+
+
+def _as_ends(fit: Fit) -> Ends:
+    fields = jax.tree.map(np.asarray, {name: getattr(fit, name) for name in _FIELDS})
+    fields |= {name: _joined(jax.tree.leaves(fields[name])) for name in _LIKE_X}
+    fields["misfit"] = _misfit(fields)
+    ends = np.empty(len(fit.cost), [(name, a.dtype, a.shape[1:]) for name, a in fields.items()])
+    for name, array in fields.items():
+        ends[name] = array
+    return ends
+
+
+def _joined(leaves: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
+
+
+def _padded(count: int) -> int:
+    bits = max(count - 1, 15).bit_length()
+    return 2 ** (bits + bits % 2 if bits < 12 else bits)
+
+
+def is_cut_short(ends: Ends) -> np.ndarray:
+    return ends["status"] == Status.MAX_STEPS.value
+
+
+def succeeded(ends: Ends) -> np.ndarray:
+    return np.asarray(is_success(ends["status"]))  # type: ignore[arg-type]
+
+
+def misfits(ends: Ends) -> np.ndarray:
+    return ends["misfit"]
+
+
+def _misfit(fields: dict[str, np.ndarray]) -> np.ndarray:
+    """√(2·cost), or infinity, and more by what the rounding of x may have gained by luck.
+
+    Otherwise one of a wave's many huge aliases would fit best.
+    """
+    cost, x, stderr = fields["cost"].astype(float), fields["x"], fields["stderr"]
+    # NumPy reduces a short last axis slowly.
+    sharpness = functools.reduce(np.maximum, (np.abs(x) / np.where(stderr > 0, stderr, np.inf)).T)
+    luck = _LUCK * np.finfo(fields["cost"].dtype).eps * sharpness / np.maximum(fields["dof"], 1)
+    is_void = np.isnan(cost) | (fields["status"] == Status.NOT_FINITE.value)
+    return np.where(is_void, np.inf, np.sqrt(2 * cost * (1 + np.fmin(luck, 1))))

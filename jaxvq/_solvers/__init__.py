@@ -1,0 +1,1 @@
+"""The solvers as state machines, and the certificate that judges their ends."""

@@ -1,0 +1,1 @@
+"""What opens the states and results that earlier releases stored."""

@@ -1,0 +1,1 @@
+"""The paper: potentials, update rules, storages of the curvature, and line searches."""
