@@ -11,9 +11,12 @@ from jax import lax
 import jaxvq
 from benchmarks.measure import CORES, fastest, seconds
 from jaxvq._engines import run
-from jaxvq._inputs.problems import gather
+from jaxvq._inputs.points import as_objective
+from jaxvq._inputs.problems import Problems
 from jaxvq._solvers.program import Footprint, Program
-from jaxvq._tracing.objective import Objective, value_and_gradient
+from jaxvq._tracing.choose import callee_for
+from jaxvq._tracing.derivatives import value_and_gradient
+from jaxvq._tracing.objective import Objective
 
 
 def nudged(x, gradient):
@@ -87,19 +90,16 @@ class Evaluations(Program):
 def on_the_default_engine(work, in_turn, budget):
     """The native one, where there is one."""
     work = work.first(1 if in_turn else 1024)
-    reading = dict(read=_without_aux, derive=value_and_gradient, diff="auto")
-    solver = jaxvq.Solver(maxfev=1)
-    _, objective, batch = gather(work.fun, work.x0, work.data, 0, solver=solver, **reading)
+    problems = Problems.read(
+        [as_objective(work.fun)], work.x0, work.data, 0, jaxvq.Solver(maxfev=1)
+    )
+    objective, batch = problems.pose(callee_for(problems.calls, None), value_and_gradient, "auto")
 
     def passes(count):
         problem = batch.problem._replace(solver=jaxvq.Solver(maxfev=count))
         return run(Evaluations(objective), batch._replace(problem=problem))
 
     return _per_pass(passes, budget) / len(work.x0)
-
-
-def _without_aux(value):
-    return value, None
 
 
 def _per_pass(passes, budget):

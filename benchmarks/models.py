@@ -47,7 +47,7 @@ def calls(model, truth, count):
 
 def by_the_chain_rule(call):
     """The same call with JAX's own derivatives, and compiled programs of its own."""
-    changes = {"with_limits": lambda function, x: function(x), "_CACHE": {}}
+    changes = {"with_limits": lambda function, x: function(x), "_OBJECTIVES": objective.Recent()}
 
     def plain():
         with contextlib.ExitStack() as stack:

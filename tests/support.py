@@ -12,6 +12,10 @@ import numpy as np
 import pytest
 
 import jaxvq
+from jaxvq._inputs.points import as_objective
+from jaxvq._inputs.problems import SINGLE, Problems
+from jaxvq._tracing.choose import callee_for
+from jaxvq._tracing.derivatives import value_and_gradient
 
 ROOT = Path(__file__).parent.parent
 CASES = json.loads((ROOT / "tests" / "data" / "updates.json").read_text())
@@ -79,6 +83,14 @@ def assert_identical(actual, expected):
 
 def lane(result, index):
     return jax.tree.map(lambda field: field[index], result)
+
+
+def posed(fun, x0, args=()):
+    """The objective that `minimize` would compile, what it was made from, and its inputs."""
+    problems = Problems.read([as_objective(fun)], x0, args, SINGLE, jaxvq.Solver())
+    callee = callee_for(problems.calls, None)
+    objective, batch = problems.pose(callee, value_and_gradient, "auto")
+    return objective, callee, batch.problem.inputs
 
 
 def python(*arguments, **options):

@@ -32,7 +32,7 @@ def imported_layers(path):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for parts in ((prefix + alias.name).split(".") for alias in node.names):
                 assert "_src" not in parts, f"{path} uses a private API"
-                if parts[0] == "jaxvq":
+                if parts[0] == "jaxvq" and node.col_offset == 0:
                     yield parts[1]
 
 

@@ -124,7 +124,7 @@ def test_the_default_limited_memory_still_gives_a_matrix():
     ids=lambda options: "".join(options),
 )
 def test_options_that_need_the_matrix_keep_it(options, monkeypatch):
-    monkeypatch.setattr(request, "run", lambda program, batch, **_: batch.problem.solver)
+    monkeypatch.setattr(request.Request, "pose", lambda _, a, b: lambda: (a.solver, None, False))
     solver = jaxvq.minimize_batch(separable, np.zeros((2, LIMITED_FROM)), **options)
     assert solver.storage == ("inverse" if options else AUTOMATIC_MEMORY)
 

@@ -8,15 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvq._api.solver import Solver
+from jaxvq._api.call import Pose, Solved, carry_out
 from jaxvq._common.arrays import PyTree, matmul, matvec
 from jaxvq._engines import Batch
-from jaxvq._inputs.points import as_value
-from jaxvq._inputs.problems import SINGLE, gather
+from jaxvq._inputs.points import as_objective
+from jaxvq._inputs.precision import is_wide
+from jaxvq._inputs.problems import SINGLE, Problems
 from jaxvq._solvers.box import Box
 from jaxvq._solvers.least_squares.uncertainty import marked
 from jaxvq._solvers.program import Problem
-from jaxvq._tracing.objective import Objective, value_and_gradient
+from jaxvq._solvers.quasi_newton.options import Options
+from jaxvq._tracing.choose import Callee, callee_for
+from jaxvq._tracing.derivatives import value_and_gradient
+from jaxvq._tracing.objective import Objective
 
 # What the problems that are computed together may hold in their largest array.
 _CHUNK_BYTES = 2**24
@@ -43,31 +47,24 @@ def covariance(
             Without it there is one problem.
         bounds: As for `minimize`.
     """
-    _, objective, batch = gather(
-        fun,
-        x,
-        args,
-        SINGLE if in_axes is None else in_axes,
-        read=_value_alone,
-        derive=_gradient_and_hessian,
-        diff="auto",
-        solver=Solver(),
-        bounds=bounds,
-    )
-    if _of_each not in objective.programs:
-        objective.programs[_of_each] = jax.jit(functools.partial(_of_each, objective))
-    return objective.programs[_of_each](batch)
+
+    def read() -> tuple[Callee, Pose]:
+        axes = SINGLE if in_axes is None else in_axes
+        problems = Problems.read([as_objective(fun)], x, args, axes, Options(), bounds=bounds)
+        return callee_for(problems.calls, problems.count), functools.partial(pose, problems)
+
+    def pose(problems: Problems, callee: Callee) -> Callable[[], Solved]:
+        objective, batch = problems.pose(callee, _gradient_and_hessian, "auto")
+        if _of_each not in objective.programs:
+            objective.programs[_of_each] = jax.jit(functools.partial(_of_each, objective))
+        return lambda: Solved(objective.programs[_of_each](batch), None, False)
+
+    return carry_out(read, is_wide(x, args), (x, args, bounds))
 
 
-def _value_alone(output: Any) -> tuple[Array, None]:
-    return as_value(output), None
-
-
-def _gradient_and_hessian(
-    function: Callable[..., Any], mode: str, x: Array, inputs: list[Any], _: Array
-) -> tuple[Array, Array]:
+def _gradient_and_hessian(function: Any, mode: str, x: Array, *_: Any) -> tuple[Array, Array]:
     def gradient(x: Array) -> tuple[Array, Array]:
-        found = value_and_gradient(function, mode, x, inputs)[1]
+        found = value_and_gradient(function, mode, x)[1]
         return found, found
 
     try:

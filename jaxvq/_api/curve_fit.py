@@ -39,7 +39,7 @@ def curve_fit(
     """Fit a model to one data set or to many, with the uncertainties of its parameters.
 
     The axes of `ydata` in front of the model's output are the batch. NaN and masked entries are
-    gaps. On a CPU, float64 data are fitted in float64. It gives a `Fit`, which unpacks as
+    gaps. Float64 data are fitted in float64. It gives a `Fit`, which unpacks as
     `popt, pcov`. It works under `jax.jit` and `jax.vmap`, and `x` and `cost` have derivatives.
 
     >>> import jax.numpy as jnp, jaxvq

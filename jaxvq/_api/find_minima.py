@@ -1,5 +1,6 @@
 """`find_minima`."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -8,26 +9,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvq._api.call import Pose, Solved, carry_out, engine_for
 from jaxvq._api.request import Request, whole
-from jaxvq._api.solver import Solver
 from jaxvq._common import checks
 from jaxvq._common.arrays import PyTree, Scalar
 from jaxvq._common.layout import Layout
 from jaxvq._engines import Batch
-from jaxvq._inputs.points import is_plain_list, split_point
-from jaxvq._inputs.problems import SINGLE
-from jaxvq._search.driver import Driver, find
+from jaxvq._inputs.bounds import point_like
+from jaxvq._inputs.constraints import as_demands
+from jaxvq._inputs.precision import is_wide
+from jaxvq._inputs.problems import SINGLE, Problems
+from jaxvq._search.driver import find
 from jaxvq._search.loose import Loose
 from jaxvq._search.minima import Minima
 from jaxvq._search.rounds import Plan
 from jaxvq._search.stopping import MOST, Limits
-from jaxvq._solvers.quasi_newton.options import OPTION_NAMES
+from jaxvq._solvers.quasi_newton.options import OPTION_NAMES, Options
 from jaxvq._solvers.quasi_newton.program import Minimization
+from jaxvq._tracing.choose import Callee, callee_for
 from jaxvq._updates.line_searches.perturbed import as_key
 
 # Walkers times variables. A small problem needs many walkers to outweigh the cost of a round. For
 # a large one every further walker delays the others, so it gets just enough to fill the lanes.
 _POPULATION, _FEWEST_WALKERS, _MOST_WALKERS = 512, 16, 128
+
+# A search makes at least so many solves.
+_MANY_SOLVES = 64
 
 
 def find_minima(
@@ -85,24 +92,45 @@ def find_minima(
     if distinct not in ("x", "value"):
         raise ValueError(f'`distinct` must be "x" or "value", but got {distinct!r}.')
     keep, seed = checks.count("keep", keep, 1), _as_seed(seed)
-    point, restore = split_point(_like(bounds) if x0 is None else x0)
+    start, in_axes = (
+        point_like(bounds) if x0 is None else x0,
+        SINGLE if in_axes is None else in_axes,
+    )
     request = Request(
-        has_aux, bounds, None, x_scale, False, 0, diff, engine, constraints=constraints
+        Options(**options),
+        has_aux,
+        bounds,
+        as_demands(constraints),
+        None,
+        x_scale,
+        diff=diff,
+        engine=engine,
     )
-    in_axes = SINGLE if in_axes is None else in_axes
-    program, _, batch = request.prepare(Solver(**options), fun, point, args, in_axes, restore)
-    if x0 is None:
-        _require_a_box(batch)
-    layout = program.objective.layout
-    plan = Plan(layout, _walkers(layout.size), keep, distinct == "value", x0 is not None)
-    loose = Loose(program, layout, descends=isinstance(program, Minimization))
-    found = find(
-        loose, Driver(plan, engine), batch, _limits(solves, target, layout), seed, progress
-    )
-    if restore is None:
-        return found
-    lowest, failure = (whole(each, restore) for each in (found.lowest, found.lowest_failure))
-    return found._replace(x=restore(found.x), lowest=lowest, lowest_failure=failure)
+
+    def pose(problems: Problems, callee: Callee) -> Callable[[], Solved]:
+        program, _, batch = request.prepare(problems, callee)
+        if x0 is None:
+            _require_a_box(batch)
+        layout, restore = program.layout, problems.calls.restore
+        plan = Plan(layout, _walkers(layout.size), keep, distinct == "value", x0 is not None)
+        loose = Loose(program, descends=isinstance(program, Minimization))
+        limits, chosen = _limits(solves, target, layout), engine_for(callee, engine)
+
+        def finish() -> Solved:
+            found = find(loose, plan, chosen, batch, limits, seed, progress)
+            lowest, failure = (whole(a, restore) for a in (found.lowest, found.lowest_failure))
+            x = found.x if restore is None else restore(found.x)
+            minima = found._replace(x=x, lowest=lowest, lowest_failure=failure)
+            return Solved(minima, found.lowest.x, found.lowest.success)
+
+        return finish
+
+    def read() -> tuple[Callee, Pose]:
+        problems = request.read(fun, start, args, in_axes)
+        return callee_for(problems.calls, _MANY_SOLVES), functools.partial(pose, problems)
+
+    given = start, args, bounds, options, x_scale, target, seed
+    return carry_out(read, is_wide(start, args), given)
 
 
 def _walkers(n: int) -> int:
@@ -129,32 +157,6 @@ def _as_seed(seed: Any) -> Any:
         return jax.random.bits(as_key(seed), dtype=jnp.uint32)
     except TypeError:
         raise TypeError(f"`seed` must be an integer or a JAX key, but got {seed!r}.") from None
-
-
-def _like(bounds: Any) -> PyTree:
-    """A point of the form that the bounds have."""
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        bounds = bounds.lb, bounds.ub
-    if not hasattr(bounds, "__len__"):
-        raise ValueError(f"`find_minima` needs `x0` or finite `bounds`, but got {bounds!r}.")
-    if len(bounds) != 2:
-        return np.zeros(len(bounds))
-    sides = [np.zeros(np.shape(side)) if _is_row(side) else side for side in bounds]
-    fuller = max(sides, key=lambda side: _size(side) + (not jax.tree_util.all_leaves([side])))
-    return jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), _float_of(leaf)), fuller)
-
-
-def _is_row(side: Any) -> bool:
-    """Whether it is numbers or None, as SciPy's pairs are, and not a pytree of arrays."""
-    return is_plain_list(side) or (type(side) in (list, tuple) and any(a is None for a in side))
-
-
-def _size(side: PyTree) -> int:
-    return sum(np.size(leaf) for leaf in jax.tree.leaves(side))
-
-
-def _float_of(leaf: Any) -> Any:
-    return leaf.dtype if jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating) else float
 
 
 def _require_a_box(batch: Batch) -> None:

@@ -1,24 +1,23 @@
 """`least_squares`."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-from jaxvq._api.scipy_calls import with_residuals
-from jaxvq._api.solve import Posed, pose, real_vector
+from jaxvq._api import fitting
+from jaxvq._api.call import Pose, Solved, carry_out
 from jaxvq._common.arrays import PyTree, Scalar
-from jaxvq._common.layout import Layout
-from jaxvq._inputs import precision
-from jaxvq._inputs.data import is_list
-from jaxvq._inputs.fit_options import as_sides, read_options
-from jaxvq._inputs.points import as_point, is_plain_list
-from jaxvq._inputs.problems import SINGLE
+from jaxvq._common.precision import is_widened
+from jaxvq._inputs.bounds import of_a_fit
+from jaxvq._inputs.fit_options import check_size, read_options
+from jaxvq._inputs.points import as_floats, as_point, in_float64, is_plain_list
+from jaxvq._inputs.precision import is_wide
+from jaxvq._inputs.problems import SINGLE, Problems
 from jaxvq._solvers.least_squares.fit import Fit
-from jaxvq._solvers.least_squares.losses import Points
-from jaxvq._tracing.snapshot import made_of
+from jaxvq._tracing.calls import Part
+from jaxvq._tracing.choose import Callee, callee_for
 from jaxvq._updates.rules import Rule
 
 
@@ -45,7 +44,7 @@ def least_squares(
 ) -> Fit:
     """Minimise half the sum of the squared residuals, or of their loss, for one problem or many.
 
-    On a CPU it works in float64, unless `x0` or the largest array in `args` is narrower. It works
+    It works in float64, unless `x0` or the largest array in `args` is narrower. It works
     under `jax.jit` and `jax.vmap`, and `jax.grad` differentiates `x` and `cost`.
 
     >>> import jax.numpy as jnp, jaxvq
@@ -94,38 +93,40 @@ def least_squares(
         engine=engine,
         **scipy_options,
     )
-
-    def points(x: PyTree, *args: Any) -> Points:
-        found = residuals(x, *args, **(kwargs or {}))
-        if not any(jnp.size(leaf) for leaf in jax.tree.leaves(found)):
-            raise ValueError(f"`residuals` must return at least one number, but gave {found!r}.")
-        if is_wide and all(map(precision.is_narrow, jax.tree.leaves(found))):
-            raise TypeError("The residuals are float32, so float64 would see only their rounding.")
-        return Points(real_vector(found, Layout.of(x).dtype))
-
-    sides = as_sides(bounds)
+    sides = of_a_fit(bounds)
     if sides is not None and isinstance(x0, list | tuple) and not is_plain_list(x0):
         sides = bounds
-    boxes = []
+    call = functools.partial(_with_keywords, kwargs or {})
+    parts, axes = [Part("residuals", residuals, _as_residuals, call=call)], in_axes
 
-    def posed() -> Posed:
-        start = precision.at_least(as_point(x0), np.dtype(float) if is_wide else None)
-        fun = made_of(points, residuals, kwargs, is_wide)
-        return pose(fun, start, args, SINGLE if in_axes is None else in_axes, sides, options)
+    def pose(problems: Problems, callee: Callee) -> Callable[[], Solved]:
+        posed = fitting.pose(problems, callee, options)
 
-    def finish(posed: Posed) -> Fit:
-        boxes.append(posed.batch.problem.bounds)
-        return with_residuals(posed, posed.solve()) if in_axes is None else posed.solve()
+        def finish() -> Solved:
+            fit = posed.solve()
+            return Solved(posed.with_residuals(fit) if axes is None else fit, fit.x, fit.success)
 
-    is_wide = not (precision.asks_for_float32(x0) or precision.is_narrow(_largest((args, kwargs))))
-    if is_wide and (wide := precision.in_float64(posed, finish, (x0, args))) is not None:
-        return precision.rounded(wide, boxes[0])
-    is_wide = False
-    return finish(posed())
+        return finish
+
+    def read() -> tuple[Callee, Pose]:
+        start = in_float64(as_point(x0)) if is_widened() else as_point(x0)
+        limits = dict(bounds=sides, x_scale=options.x_scale, check=check_size)
+        problems = Problems.read(
+            parts, start, args, SINGLE if axes is None else axes, options.solver, **limits
+        )
+        return callee_for(problems.calls, problems.count), functools.partial(pose, problems)
+
+    given = x0, args, kwargs, sides, f_scale, options.solver, x_scale
+    return carry_out(read, is_wide(x0, (args, kwargs)), given)
 
 
-def _largest(args: Any) -> Any:
-    """The array of floats that has the most entries, if there is any."""
-    leaves = jax.tree.leaves(args, is_leaf=is_list)
-    floats = [a for a in leaves if getattr(getattr(a, "dtype", None), "kind", None) in ("f", "c")]
-    return max(floats, key=np.size, default=None)
+def _with_keywords(kwargs: Mapping[str, Any], function: Any, x: PyTree, args: Any) -> Any:
+    return function(x, *args, **kwargs)
+
+
+def _as_residuals(output: Any) -> PyTree:
+    leaves = [output] if hasattr(output, "shape") else jax.tree.leaves(output)
+    arrays = list(map(as_floats, leaves))
+    if any(array is None for array in arrays) or not any(array.size for array in arrays):
+        raise ValueError(f"`residuals` must return at least one number, but gave {output!r:.200}.")
+    return arrays[0] if len(arrays) == 1 else arrays

@@ -2,13 +2,24 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
-from jaxvq._api.call import solve_as_scipy, warn_of_hessians
+import jax
+
 from jaxvq._api.request import Request
 from jaxvq._common.arrays import PyTree, Scalar
-from jaxvq._inputs.options import solver_from
+from jaxvq._common.checks import is_known
+from jaxvq._inputs.callback import as_callback
+from jaxvq._inputs.constraints import as_demands
+from jaxvq._inputs.options import (
+    early_stops,
+    scipy_options,
+    solver_from,
+    wants_operator,
+    warn_of_hessians,
+)
+from jaxvq._inputs.points import as_point
+from jaxvq._inputs.problems import SINGLE
 from jaxvq._solvers.quasi_newton.options import MAX_DENSE_BYTES
 from jaxvq._solvers.result import Result
 from jaxvq._updates.line_searches import DEFAULT_SEARCH, LineSearch
@@ -92,12 +103,43 @@ def minimize(
     """
     own = dict(method=method, storage=storage, line_search=line_search, gtol=gtol, norm=norm)
     own |= dict(maxiter=maxiter, maxfev=maxfev, max_dense_bytes=max_dense_bytes)
-    request = Request(has_aux, bounds, hess_inv0, x_scale, keep_hess_inv, history, diff, engine)
-    request = replace(request, callback=callback, jac=jac, constraints=constraints)
     warn_of_hessians(hess, hessp)
-    return solve_as_scipy(
-        request, fun, x0, args, own | ({} if tol is None else {"gtol": tol}), options
-    )
+    given = own | ({} if tol is None else {"gtol": tol}) | scipy_options(options)
+    given["maxfev"] = given.get("maxfun") or given["maxfev"]
+    wants_stop, path = as_callback(callback), []
+
+    def recording(so_far: Result) -> bool:
+        path.append(so_far.x)
+        return wants_stop is not None and wants_stop(so_far)
+
+    result = Request(
+        solver_from(given),
+        has_aux,
+        bounds,
+        as_demands(constraints),
+        given.get("hess_inv0", hess_inv0),
+        given.get("x_scale", x_scale),
+        keep_hess_inv,
+        history,
+        diff,
+        engine,
+        callback=recording if given.get("return_all") else wants_stop,
+        jac=jac,
+        stops=early_stops(given),
+        as_operator=wants_operator(given),
+        may_limit=given["storage"] is None and not wants_operator(given),
+    ).solve(fun, x0, args, SINGLE)
+    if given.get("return_all"):
+        if not is_known(result.status):
+            raise ValueError(
+                "`return_all` cannot be traced, as its length varies. Use `history=k`."
+            )
+        result = result._replace(allvecs=[as_point(x0), *path])
+    if given.get("disp") and is_known(result.status):
+        print(result)
+    elif given.get("disp"):
+        jax.debug.callback(print, result._replace(x=as_point(result.x), jac=None, history=None))
+    return result
 
 
 def minimize_batch(
@@ -163,7 +205,17 @@ def minimize_batch(
     """
     own = dict(method=method, storage=storage, line_search=line_search, gtol=gtol, norm=norm)
     own |= dict(maxiter=maxiter, maxfev=maxfev, max_dense_bytes=max_dense_bytes)
-    request = Request(has_aux, bounds, hess_inv0, x_scale, keep_hess_inv, history, diff, engine)
-    may_limit = storage is None and not keep_hess_inv
-    request = replace(request, progress=progress, constraints=constraints, may_limit=may_limit)
-    return request.solve(solver_from(own), fun, x0, args, in_axes)
+    return Request(
+        solver_from(own),
+        has_aux,
+        bounds,
+        as_demands(constraints),
+        hess_inv0,
+        x_scale,
+        keep_hess_inv,
+        history,
+        diff,
+        engine,
+        progress,
+        may_limit=storage is None and not keep_hess_inv,
+    ).solve(fun, x0, args, in_axes)

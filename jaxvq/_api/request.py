@@ -1,4 +1,4 @@
-"""One call of `minimize` or `minimize_batch`, from its arguments to its result."""
+"""One minimisation, from its arguments to its result."""
 
 import dataclasses
 import functools
@@ -7,32 +7,27 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxvq._api import sensitivity
-from jaxvq._api.implicit import differentiable
-from jaxvq._api.solver import Solver
-from jaxvq._api.transformations import transformable
+from jaxvq._api import implicit, implicit_constrained
+from jaxvq._api.call import Solved, carry_out, engine_for
 from jaxvq._common import checks
 from jaxvq._common.arrays import PyTree
-from jaxvq._common.layout import Layout
+from jaxvq._common.precision import in_numpy, is_widened
 from jaxvq._engines import Batch, check_engine, run
-from jaxvq._inputs.callback import Callback, run_with_callback
-from jaxvq._inputs.constraints import (
-    Demand,
-    as_demands,
-    as_sides,
-    check_solver,
-    check_variables,
-)
-from jaxvq._inputs.outputs import given_gradient, reader, with_gradient
-from jaxvq._inputs.points import split_point
-from jaxvq._inputs.problems import gather
-from jaxvq._inputs.rows import constrained_reader, linearize, with_constraints
+from jaxvq._engines.callback import run_with_callback
+from jaxvq._engines.stepwise import Callback
+from jaxvq._engines.transformations import transformable
+from jaxvq._inputs import constraints, precision
+from jaxvq._inputs.constraints import Demand
+from jaxvq._inputs.points import as_objective
+from jaxvq._inputs.problems import Problems
 from jaxvq._solvers.quasi_newton.early_stops import EarlyStops
-from jaxvq._solvers.quasi_newton.options import has_room_for_a_matrix
+from jaxvq._solvers.quasi_newton.options import Options, has_room_for_a_matrix
 from jaxvq._solvers.quasi_newton.program import Form, Minimization
 from jaxvq._solvers.result import Result
-from jaxvq._solvers.sqp.program import ConstrainedMinimization, ConstrainedProblem
-from jaxvq._tracing.objective import value_and_gradient
+from jaxvq._solvers.sqp.program import ConstrainedMinimization
+from jaxvq._tracing.choose import Callee, callee_for
+from jaxvq._tracing.derivatives import given_gradient, value_and_gradient, with_constraints
+from jaxvq._tracing.objective import derivatives
 from jaxvq._updates.storages import LimitedMemory
 
 Prepared = tuple[Minimization | ConstrainedMinimization, Any, Batch]
@@ -41,103 +36,109 @@ Prepared = tuple[Minimization | ConstrainedMinimization, Any, Batch]
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """All but the solver and the problems. The fields are the arguments of the same names."""
+    """All but the objective and the problems. The fields are the arguments of the same names."""
 
-    has_aux: bool
-    bounds: Any
-    hess_inv0: Any
-    x_scale: Any
-    keep_hess_inv: bool
-    history: int
-    diff: str
-    engine: str
+    solver: Options
+    has_aux: bool = False
+    bounds: Any = None
+    demands: tuple[Demand, ...] = ()
+    hess_inv0: Any = None
+    x_scale: Any = None
+    keep_hess_inv: bool = False
+    history: int = 0
+    diff: str = "auto"
+    engine: str = "auto"
     progress: bool = False
     callback: Callback | None = None
     jac: Any = None
     stops: EarlyStops | None = None
     as_operator: bool = False
-    constraints: Any = ()
     may_limit: bool = False
     """Whether the storage was left out, so that a large problem may get limited memory."""
 
-    def solve(
-        self, solver: Solver, fun: Callable[..., Any], x0: PyTree, args: Any, in_axes: Any
-    ) -> Result:
-        x0, restore = split_point(x0)
-        program, derivatives, batch = self.prepare(solver, fun, x0, args, in_axes, restore)
-        solve = functools.partial(run, program, engine=self.engine, progress=bool(self.progress))
-        if (callback := self.callback) is not None:
-            solve = functools.partial(
-                run_with_callback, program, lambda so_far: callback(whole(so_far, restore))
+    def solve(self, fun: Callable[..., Any], x0: PyTree, args: Any, in_axes: Any) -> Result:
+        def read() -> Any:
+            problems = self.read(fun, x0, args, in_axes)
+            return callee_for(problems.calls, problems.count), functools.partial(
+                self.pose, problems
             )
-        return whole(transformable(solve, derivatives, batch), restore)
 
-    def prepare(
-        self,
-        solver: Solver,
-        fun: Callable[..., Any],
-        x0: PyTree,
-        args: Any,
-        in_axes: Any,
-        restore: Callable[[PyTree], PyTree] | None = None,
-    ) -> Prepared:
-        """`x0` and `restore` are what `split_point` gives."""
+        given = x0, args, self.bounds, self.solver, self.hess_inv0, self.x_scale
+        sides = [(each.lower, each.upper) for each in self.demands]
+        return carry_out(read, precision.is_wide(x0, args), (given, sides))
+
+    def read(self, fun: Callable[..., Any], x0: PyTree, args: Any, in_axes: Any) -> Problems:
         check_engine(self.engine)
         checks.count("history", self.history, 0)
-        fun, has_jac = with_gradient(fun, self.jac)
-        if demands := as_demands(self.constraints):
-            check_solver(solver)
-            fun = with_constraints(fun, demands)
-        gathered = functools.partial(
-            gather,
-            fun if restore is None else lambda x, *args: fun(restore(x), *args),
+        if self.demands:
+            constraints.check_solver(self.solver)
+        return Problems.read(
+            [as_objective(fun, self.jac, self.has_aux), *(each.part for each in self.demands)],
             x0,
             args,
             in_axes,
-            diff=self.diff,
-            solver=solver,
+            self.solver,
             bounds=self.bounds,
             hess_inv0=self.hess_inv0,
             x_scale=self.x_scale,
+            may_limit=self.may_limit and not self.demands,
+            check=functools.partial(constraints.check_variables, self.demands),
         )
-        if demands:
-            return self._constrained(gathered, has_jac, demands)
-        return self._plain(gathered, has_jac)
 
-    def _plain(self, gathered: Callable[..., Any], has_jac: bool) -> Prepared:
-        derive = given_gradient if has_jac else value_and_gradient
-        read = reader(bool(self.has_aux), has_jac)
-        function, objective, batch = gathered(read=read, derive=derive, may_limit=self.may_limit)
-        form = self._hess_inv_form(batch.problem.solver, function.layout)
-        program = Minimization(objective, form, int(self.history), self.stops)
-        evaluate = functools.partial(derive, function, objective.mode)
-        return program, functools.partial(differentiable, function.layout, evaluate), batch
+    def pose(self, problems: Problems, callee: Callee) -> Callable[[], Solved]:
+        program, differentiable, batch = self.prepare(problems, callee)
+        restore, engine = problems.calls.restore, engine_for(callee, self.engine)
+        solve = functools.partial(run, program, engine=engine, progress=bool(self.progress))
+        if (callback := self.callback) is not None:
+            shown = in_numpy if is_widened() else lambda so_far: so_far
+            solve = functools.partial(
+                run_with_callback,
+                program,
+                lambda a: callback(whole(shown(a), restore)),
+                callee.host,
+            )
 
-    def _hess_inv_form(self, solver: Solver, layout: Layout) -> Form | None:
-        if not self.keep_hess_inv:
-            return None
-        if self.may_limit and isinstance(solver.storage, LimitedMemory):
-            return "deferred" if has_room_for_a_matrix(solver, layout) else None
-        return "operator" if self.as_operator else "matrix"
+        def finish() -> Solved:
+            result = transformable(solve, differentiable, batch)
+            return Solved(whole(result, restore), result.x, result.success)
 
-    def _constrained(
-        self, gathered: Callable[..., Any], has_jac: bool, demands: list[Demand]
-    ) -> Prepared:
-        read = constrained_reader(bool(self.has_aux), has_jac)
-        function, objective, batch = gathered(read=read, derive=linearize, check=check_variables)
-        layout, ((value, *_), constraints, _) = function.layout, function.outputs
-        shapes = tuple(each.shape for each in constraints)
-        sides = as_sides(demands, shapes, layout.dtype, batch.shape)
+        return finish
+
+    def prepare(self, problems: Problems, callee: Callee) -> Prepared:
+        function, layout = callee.function, problems.calls.layout
+        objective, *rows = function.outputs
+        derive: Any = value_and_gradient if objective.derivative is None else given_gradient
+        derive = with_constraints if rows else derive
+        shapes = tuple(each.value.shape for each in rows)
+        constraints.check_rows(shapes)
+        shared, batch = problems.pose(callee, derive, self.diff)
+        evaluate = functools.partial(derivatives, function, derive, shared.mode)
+        if not rows:
+            plain = Minimization(shared, self._form(problems), int(self.history), self.stops)
+            return plain, functools.partial(implicit.differentiable, layout, evaluate), batch
+        sides = constraints.as_sides(self.demands, shapes, layout.dtype, batch.shape)
         batch = batch._replace(
-            problem=ConstrainedProblem._make([*batch.problem, sides]),
+            problem=batch.problem._replace(sides=sides),
             axes=(*batch.axes, *((0,) * (side.ndim - 1) for side in sides)),
         )
-        dtypes = *layout.dtypes, layout.dtype, *(each.dtype for each in (value, *constraints))
+        dtypes = *layout.dtypes, layout.dtype, *(each.value.dtype for each in function.outputs)
         eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
-        kept = bool(self.keep_hess_inv), int(self.history)
-        evaluate = functools.partial(linearize, function, objective.mode)
-        derivatives = functools.partial(sensitivity.differentiable, layout, evaluate)
-        return ConstrainedMinimization(objective, shapes, *kept, eps), derivatives, batch
+        program = ConstrainedMinimization(
+            shared, shapes, bool(self.keep_hess_inv), int(self.history), eps
+        )
+        return (
+            program,
+            functools.partial(implicit_constrained.differentiable, layout, evaluate),
+            batch,
+        )
+
+    def _form(self, problems: Problems) -> Form | None:
+        if not self.keep_hess_inv:
+            return None
+        if self.may_limit and isinstance(problems.solver.storage, LimitedMemory):
+            has_room = has_room_for_a_matrix(problems.solver, problems.calls.layout)
+            return "deferred" if has_room else None
+        return "operator" if self.as_operator else "matrix"
 
 
 def whole(result: Result, restore: Callable[[PyTree], PyTree] | None) -> Result:

@@ -1,22 +1,16 @@
 """What SciPy's fitting functions refuse, and what they return, beyond a `Fit`."""
 
-import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax import Array, lax
 
-from jaxvq._api.solve import Posed
-from jaxvq._common.arrays import PyTree, max_norm
+from jaxvq._common.arrays import PyTree
 from jaxvq._common.checks import is_known
 from jaxvq._inputs.containers import unmasked
 from jaxvq._inputs.data import is_data, is_list
-from jaxvq._solvers.least_squares import losses
 from jaxvq._solvers.least_squares.fit import Fit
-from jaxvq._solvers.least_squares.program import Fitting
 from jaxvq._solvers.status import Status
 
 
@@ -36,32 +30,6 @@ def check_gaps(data: PyTree, nan_policy: Any, check_finite: Any) -> None:
                 raise ValueError("The input contains nan values. By default they are left out.")
             if check_finite and np.isinf(array).any():
                 raise ValueError("The input contains infinite values.")
-
-
-def with_residuals(posed: Posed, fit: Fit) -> Fit:
-    """The fit of one problem, with the `fun`, `jac`, `grad` and `optimality` of `least_squares`."""
-    program = posed.program
-    if _at_the_end not in program.compiled:
-        program.compiled[_at_the_end] = jax.jit(functools.partial(_at_the_end, program))
-    found = program.compiled[_at_the_end](fit.x, fit.active_mask, posed.batch.problem.inputs)
-    return fit._replace(**found)
-
-
-def _at_the_end(program: Fitting, x: PyTree, active: PyTree, inputs: Any) -> dict[str, Array]:
-    layout, (x, inputs) = program.objective.layout, lax.stop_gradient((x, inputs))
-    points, blocks = program.objective.evaluate(layout.flatten(x), inputs)
-    rows, (_, working, weight, curvature) = (
-        jnp.concatenate(blocks),
-        losses.terms(program.loss, points),
-    )
-    rows = points.weighted(rows)
-    grad = jnp.sum(rows * (working if weight is None else working * weight)[None, :], axis=1)
-    return {
-        "fun": points.residuals,
-        "jac": (rows if curvature is None else rows * curvature[None, :]).T,
-        "grad": grad,
-        "optimality": max_norm(jnp.where(layout.flatten(active) == 0, grad, 0)),
-    }
 
 
 def full_output(fit: Fit) -> tuple[Any, Any, dict[str, Any], str, int]:

@@ -115,6 +115,11 @@ def full_precision() -> Any:
     return jax.default_matmul_precision(setting("jax_default_matmul_precision") or "highest")
 
 
+def array_module(*trees: PyTree) -> Any:
+    """`jax.numpy` if any leaf is JAX's, or else NumPy, which keeps float64."""
+    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
+
+
 def in_native_order(value: Any) -> Any:
     """JAX refuses the big-endian arrays of FITS files."""
     is_swapped = isinstance(value, np.ndarray) and not value.dtype.isnative

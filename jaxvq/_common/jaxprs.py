@@ -1,9 +1,18 @@
-"""Walking and running the equations of a jaxpr."""
+"""Walking a jaxpr, and running it."""
 
-from collections.abc import Iterator, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr
+
+# Options of XLA that together compile five times sooner. A release may lack the later ones.
+_HASTE = (
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_parallel_codegen_split_count", 1),
+    ("xla_cpu_use_fusion_emitters", False),
+)
 
 
 def equations(outermost: Sequence[Any]) -> Iterator[Any]:
@@ -24,3 +33,11 @@ def bind(equation: Any, *operands: Any) -> list[Any]:
     functions, params = params if isinstance(params, tuple) else ((), params)
     results = primitive.bind(*functions, *operands, **params)
     return list(results) if primitive.multiple_results else [results]
+
+
+def in_haste(lowered: Any) -> Callable[..., Any]:
+    """It runs a few times only, so optimising it would take longer than it saves."""
+    for count in range(len(_HASTE), 0, -1):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(dict(_HASTE[:count]))
+    return lowered.compile()

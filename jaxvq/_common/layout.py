@@ -45,6 +45,10 @@ class Layout:
         double = any(jnp.finfo(dtype).bits == 64 for dtype in self.dtypes)
         return np.dtype(np.float64 if double else np.float32)
 
+    @functools.cached_property
+    def is_one_real_array(self) -> bool:
+        return jax.tree_util.treedef_is_leaf(self.treedef) and self.dtypes[0].kind != "c"
+
     def eps(self) -> Array:
         """The relative spacing of each coordinate's own dtype."""
         spacings = [float(jnp.finfo(dtype).eps) for dtype in self.dtypes]
@@ -75,6 +79,27 @@ class Layout:
             )
         ]
         return jax.tree.unflatten(self.treedef, leaves)
+
+    def to_vector(self, tree: PyTree) -> np.ndarray:
+        """`flatten` in NumPy, and in float64."""
+        pairs = zip(jax.tree.leaves(tree), self.dtypes, strict=True)
+        parts = [np.array(a, complex if t.kind == "c" else float, order="C") for a, t in pairs]
+        return np.concatenate([part.reshape(-1).view(float) for part in parts])
+
+    def from_vector(self, vector: np.ndarray) -> PyTree:
+        """`unflatten` in NumPy, with new arrays, and scalars for those of no dimension."""
+        if self._are_doubles:
+            return self.treedef.unflatten(vector)
+        leaves, first = [], 0
+        for size, shape, dtype in zip(self.sizes, self.shapes, self.dtypes, strict=True):
+            part, first = vector[first : first + size], first + size
+            part = part[::2] + 1j * part[1::2] if dtype.kind == "c" else part
+            leaves.append(part.astype(dtype).reshape(shape)[()])
+        return self.treedef.unflatten(leaves)
+
+    @functools.cached_property
+    def _are_doubles(self) -> bool:
+        return not any(self.shapes) and all(dtype == np.float64 for dtype in self.dtypes)
 
     def flatten_gradient(self, tree: PyTree, name: str = "gradient") -> Array:
         """`jax.grad` gives the conjugate of the direction of steepest ascent."""

@@ -1,6 +1,6 @@
 """The engines, which run a `Program` on each problem of a `Batch`."""
 
 from jaxvq._engines.batch import Batch
-from jaxvq._engines.choose import check_engine, run
+from jaxvq._engines.choose import Engine, check_engine, run
 
-__all__ = ["Batch", "check_engine", "run"]
+__all__ = ["Batch", "Engine", "check_engine", "run"]

@@ -4,7 +4,6 @@ Two right programs round differently, and on a kink or a jump they may differ by
 show when JAX's own inputs are shaken by a few roundings, so that is the measure of agreement.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxvq._common.arrays import PyTree, is_key
-from jaxvq._common.jaxprs import equations
+from jaxvq._common.jaxprs import equations, in_haste
 from jaxvq._engines.batch import Batch
 from jaxvq._solvers.program import Problem, Program
 from jaxvq._solvers.status import is_success
@@ -29,13 +28,6 @@ _ROUNDINGS = 8
 
 # A few shakes do not show the whole spread, and errors that are independent partly cancel.
 _MARGIN = 16
-
-# Options of XLA that together compile five times sooner. A release may lack the later ones.
-_HASTE = (
-    ("xla_backend_optimization_level", 0),
-    ("xla_cpu_parallel_codegen_split_count", 1),
-    ("xla_cpu_use_fusion_emitters", False),
-)
 
 
 def audit(program: Program, batch: Batch, results: PyTree) -> str | None:
@@ -74,14 +66,6 @@ def _case(batch: Batch, results: PyTree, place: tuple[Any, ...]) -> tuple[PyTree
         return (leaf if is_key(leaf) else np.asarray(leaf))[where] if axes else leaf
 
     return batch.map(pick), jax.tree.map(lambda a: pick(a, range(len(batch.shape))), results)
-
-
-def in_haste(lowered: Any) -> Callable[..., Any]:
-    """It runs a few times only, so optimising it would take longer than it saves."""
-    for count in range(len(_HASTE), 0, -1):
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(dict(_HASTE[:count]))
-    return lowered.compile()
 
 
 def _compare(

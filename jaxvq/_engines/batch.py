@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxvq._common.arrays import PyTree
+from jaxvq._common.arrays import PyTree, is_key
 from jaxvq._common.checks import canary
 from jaxvq._common.node import Node
 
@@ -52,6 +53,16 @@ class Batch(Node):
             return jnp.asarray(leaf).at[where].get(mode="promise_in_bounds") if axes else leaf
 
         return self.map(pick)
+
+    def gather(self, indices: np.ndarray) -> "Batch":
+        """The problems at these flat indices, picked on the host."""
+        places = np.unravel_index(indices, self.shape or 1)
+
+        def pick(leaf: Any, axes: tuple[int, ...]) -> Any:
+            where = tuple(places[axis] for axis in axes)
+            return (leaf if is_key(leaf) else np.asarray(leaf))[where] if axes else leaf
+
+        return Batch(self.map(pick), indices.shape, tuple((0,) * bool(a) for a in self.axes))
 
     def unflatten(self, results: PyTree) -> PyTree:
         """PyTrees by flat index, in the shape of the grid."""

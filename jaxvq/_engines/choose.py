@@ -9,12 +9,15 @@ from typing import Any
 import jax
 
 from jaxvq._common.arrays import PyTree, setting
-from jaxvq._engines import xla
+from jaxvq._engines import stepwise, xla
 from jaxvq._engines.batch import Batch
 from jaxvq._engines.mesh import mesh_sharding
 from jaxvq._solvers.program import Program
 
 ENGINES = "auto", "native", "xla"
+
+Engine = str | stepwise.Teller
+"""One of those, or what evaluates a function on the host."""
 
 # What the native engine uses beyond JAX's stable core. Any release may drop one.
 SEMI_PUBLIC = (
@@ -32,8 +35,10 @@ def check_engine(engine: Any) -> None:
         raise ValueError(f'`engine` must be "auto", "xla" or "native", but got {engine!r}.')
 
 
-def run(program: Program, batch: Batch, engine: str = "auto", progress: bool = False) -> PyTree:
+def run(program: Program, batch: Batch, engine: Engine = "auto", progress: bool = False) -> PyTree:
     """The result of each problem, with the batch's dimensions in front."""
+    if not isinstance(engine, str):
+        return stepwise.run(program, batch, engine, progress)
     engine = default_engine() if engine == "auto" else engine
     if engine == "xla" or batch.count == 0:
         return xla.run(program, batch, progress)

@@ -1,22 +1,22 @@
 """`Constraint`, SciPy's forms of it, and their sides as the range of each row."""
 
+import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvq._common.arrays import matmul
 from jaxvq._common.checks import is_known
 from jaxvq._common.layout import Layout
 from jaxvq._common.node import Node
 from jaxvq._common.warn import warn
-from jaxvq._inputs.points import as_point
+from jaxvq._inputs.points import as_floats
 from jaxvq._solvers.box import Box
 from jaxvq._solvers.sqp.program import Shapes
-from jaxvq._tracing.snapshot import made_of
+from jaxvq._tracing.calls import Part
 from jaxvq._updates.line_searches import Exact, Perturbed
 from jaxvq._updates.storages import LimitedMemory
 
@@ -56,28 +56,34 @@ class Constraint(Node):
 
 
 class Demand(NamedTuple):
-    """A constraint in any of its forms. Both functions take x and the objective's `args`."""
+    """A constraint in any of its forms."""
 
-    name: str
-    fun: Callable[..., Any]
-    jac: Callable[..., Any] | None
+    part: Part
     lower: Any
     upper: Any
-    matrix: np.ndarray | None = None
-    """The A of a `LinearConstraint`."""
+
+    @property
+    def name(self) -> str:
+        return self.part.name
 
 
-def as_demands(constraints: Any) -> list[Demand]:
+def as_demands(constraints: Any) -> tuple[Demand, ...]:
     """One constraint needs no list."""
     if constraints is None:
-        return []
+        return ()
     if isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable):
         constraints = [constraints]
-    return [_as_demand(f"constraints[{k}]", each) for k, each in enumerate(constraints)]
+    return tuple(_as_demand(f"constraints[{k}]", each) for k, each in enumerate(constraints))
 
 
-def check_variables(layout: Layout) -> None:
-    _check_size(layout.size, MAX_VARIABLES, "variables")
+def check_variables(demands: Sequence[Demand], layout: Layout) -> None:
+    _check_size(layout.size * bool(demands), MAX_VARIABLES, "variables")
+    for part, *_ in demands:
+        if part.matrix is not None and part.matrix.shape[1] != layout.size:
+            raise ValueError(
+                f"The matrix of `{part.name}` needs a column for each of {layout.size} variables, "
+                f"but has shape {part.matrix.shape}."
+            )
 
 
 def check_rows(shapes: Shapes) -> None:
@@ -105,7 +111,7 @@ def check_solver(solver: Any) -> None:
         )
 
 
-def as_sides(demands: list[Demand], shapes: Shapes, dtype: Any, batch: tuple[int, ...]) -> Box:
+def as_sides(demands: Sequence[Demand], shapes: Shapes, dtype: Any, batch: tuple[int, ...]) -> Box:
     """Each side as a vector of rows, with `batch` in front if any problem has its own."""
     lowers, uppers = [], []
     for demand, shape in zip(demands, shapes, strict=True):
@@ -120,7 +126,9 @@ def as_sides(demands: list[Demand], shapes: Shapes, dtype: Any, batch: tuple[int
 
 def _as_demand(name: str, given: Any) -> Demand:
     if isinstance(given, Constraint):
-        return Demand(name, given.fun, None, given.lower, given.upper)
+        return Demand(
+            Part(name, given.fun, functools.partial(_as_rows, name)), given.lower, given.upper
+        )
     if isinstance(given, Mapping):
         return _from_dict(name, given)
     if not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):
@@ -131,23 +139,9 @@ def _as_demand(name: str, given: Any) -> Demand:
     if np.any(getattr(given, "keep_feasible", False)):
         warn(f"`keep_feasible` of `{name}` is ignored. Only `bounds` hold at every evaluation.")
     if hasattr(given, "fun"):
-        return Demand(name, _with(given.fun), _with(given.jac), given.lb, given.ub)
+        return Demand(_of_scipy(name, given.fun, given.jac, ()), given.lb, given.ub)
     matrix = np.asarray(given.A.toarray() if hasattr(given.A, "toarray") else given.A, float)
-
-    def product(x: Any, *_: Any) -> Any:
-        flat = Layout.of(point := as_point(x)).flatten(point)
-        check_columns(name, matrix, flat.size)
-        return matmul(jnp.asarray(matrix, flat.dtype), flat)
-
-    return Demand(name, made_of(product, None, matrix), None, given.lb, given.ub, matrix)
-
-
-def check_columns(name: str, matrix: np.ndarray, n: int) -> None:
-    if matrix.shape[1] != n:
-        raise ValueError(
-            f"The matrix of `{name}` needs a column for each of {n} variables, but has shape "
-            f"{matrix.shape}."
-        )
+    return Demand(Part(name, None, np.asarray, matrix=matrix), given.lb, given.ub)
 
 
 def _from_dict(name: str, given: Mapping[str, Any]) -> Demand:
@@ -156,14 +150,29 @@ def _from_dict(name: str, given: Mapping[str, Any]) -> Demand:
         raise ValueError(f'The "type" of `{name}` must be "eq" or "ineq", but is {kind!r}.')
     if not callable(fun):
         raise ValueError(f'The "fun" of `{name}` must be a function, but is {fun!r}.')
-    own = given.get("args", ())
     upper = 0.0 if kind.lower() == "eq" else None
-    return Demand(name, _with(fun, own), _with(jac, own), 0.0, upper)
+    return Demand(_of_scipy(name, fun, jac, given.get("args", ())), 0.0, upper)
 
 
-def _with(fun: Any, own: Any = ()) -> Any:
+def _of_scipy(name: str, fun: Any, jac: Any, own: Any) -> Part:
     """SciPy's constraints get their `own` arguments, and not the objective's."""
-    return (lambda x, *_: fun(x, *own)) if callable(fun) else None
+    read, call = functools.partial(_as_rows, name), functools.partial(_with_own, own)
+    return Part(name, fun, read, jac if callable(jac) else None, call=call)
+
+
+def _with_own(own: Any, function: Callable[..., Any], x: Any, _: Any) -> Any:
+    return function(x, *own)
+
+
+def _as_rows(name: str, output: Any) -> Any:
+    dense = output.toarray() if hasattr(output, "toarray") else output
+    is_a_test = isinstance(dense, bool) or getattr(dense, "dtype", None) == np.bool_
+    if is_a_test or (array := as_floats(dense)) is None or array.dtype.kind == "c":
+        raise TypeError(
+            f"`{name}` must return a real scalar or array, but returned {output!r}. Return the "
+            "quantity itself, and give its limit as a side."
+        )
+    return array
 
 
 def _side(demand: Demand, which: str, shape: tuple[int, ...], batch: tuple[int, ...]) -> Any:

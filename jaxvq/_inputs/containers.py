@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvq._common.warn import warn
 from jaxvq._inputs.data import as_array, is_data
 
 
@@ -92,7 +91,7 @@ def sigma_factor(sigma: Any, ydata: Any) -> float:
     labels = [getattr(each, "attrs", {}).get("units") for each in (sigma, ydata)]
     if step is None:
         if None not in labels and labels[0] != labels[1]:
-            warn(f"The `units` of `sigma` and `ydata` differ, {labels}, and are not converted.")
+            raise ValueError(f"The `units` of `sigma` and `ydata` differ: {labels}. Convert one.")
         return 1.0
     powers = [1] if target is None else [target, target**2][: np.ndim(sigma) or 1]
     if not (ratios := [ratio for power in powers if (ratio := _ratio(step, power))]):
@@ -115,10 +114,10 @@ def in_units_of_the_data(name: str, given: Any, xdata: Any, ydata: Any) -> Any:
     for target in y, x, 1, 1 / x, y / x, y * x:
         if ratio := _ratio(step, target):
             return without_units(given) * ratio
-    warn(
-        f"`{name}` has an entry in steps of {step}, which no unit of the data fits. It is dropped."
+    raise ValueError(
+        f"`{name}` has an entry in steps of {step}, which no unit of the data fits. Pass it as a "
+        "plain number, in the units that the model works in."
     )
-    return without_units(given)
 
 
 def from_lmfit(p0: Any, sides: Any) -> tuple[Any, Any]:

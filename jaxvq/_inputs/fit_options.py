@@ -3,14 +3,13 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxvq._api.solver import Solver
-from jaxvq._common.checks import is_known, number, require
+from jaxvq._common.checks import number, require
+from jaxvq._common.layout import Layout
 from jaxvq._engines import check_engine
-from jaxvq._inputs.data import as_array
 from jaxvq._solvers.least_squares import losses
+from jaxvq._solvers.quasi_newton.options import Options
 from jaxvq._tracing.objective import check_diff
 from jaxvq._updates.rules import Rule, as_rule
 
@@ -20,15 +19,18 @@ _SCIPY_METHODS = "lm", "trf", "dogbox"
 _IGNORED = {"check_finite", "nan_policy", "jac", "ftol", "xtol", "verbose", "diff_step", "epsfcn"}
 _IGNORED |= {"factor", "diag", "col_deriv", "tr_solver", "tr_options", "jac_sparsity", "workers"}
 
+# A step costs n³ operations, and a fit keeps several matrices of n² numbers.
+MAX_PARAMETERS = 2000
+
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class FitOptions:
     """Checked options."""
 
     loss: str
     f_scale: Any
     is_absolute: bool
-    solver: Solver
+    solver: Options
     x_scale: Any
     diff: str
     engine: str
@@ -52,7 +54,7 @@ def read_options(
     diff: str = "auto",
     engine: str = "auto",
     **scipy: Any,
-) -> Options:
+) -> FitOptions:
     """`counts` says whether there are data, which the Poisson loss needs."""
     known = ["linear", *losses.ROBUST, *["poisson"] * counts]
     if not (isinstance(loss, str) and loss in known):
@@ -79,42 +81,17 @@ def read_options(
     # MINPACK reads a limit of 0 as its default.
     maxfev = scipy.get("max_nfev", maxfev)
     maxfev = None if isinstance(maxfev, int) and maxfev == 0 else maxfev
-    solver = Solver(rule, gtol=gtol, maxiter=maxiter, maxfev=maxfev)
+    solver = Options(rule, gtol=gtol, maxiter=maxiter, maxfev=maxfev)
     x_scale = None if isinstance(x_scale, str) and x_scale == "jac" else x_scale
     is_absolute = bool(absolute_sigma) or loss == "poisson"
-    return Options(
+    return FitOptions(
         loss, f_scale, is_absolute, solver, x_scale, diff, engine, bool(progress), search
     )
 
 
-def read_sides(bounds: Any) -> tuple[Any, Any] | None:
-    """(lower, upper). As in SciPy's fitting functions, it is never a list of (min, max) pairs."""
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        bounds = [np.squeeze(a) if np.size(a) == 1 else a for a in (bounds.lb, bounds.ub)]
-    if bounds is None:
-        return None
-    if not (hasattr(bounds, "__len__") and len(bounds) == 2) or isinstance(bounds, dict | str):
-        raise TypeError(
-            f"`bounds` must be (lower, upper), or SciPy's `Bounds`, but got {bounds!r}. For a list "
-            "of (min, max) pairs, pass `tuple(zip(*pairs))`."
+def check_size(layout: Layout) -> None:
+    if layout.size > MAX_PARAMETERS:
+        raise ValueError(
+            f"A fit is dense, and takes at most {MAX_PARAMETERS} parameters, but this one has "
+            f"{layout.size}. Give `minimize` half the sum of the squared residuals."
         )
-    return bounds[0], bounds[1]
-
-
-def as_sides(bounds: Any) -> tuple[Any, Any] | None:
-    """`read_sides` with lists as arrays, or None if nothing is bounded."""
-    if (bounds := read_sides(bounds)) is None:
-        return None
-    lower, upper = _as_side(bounds[0], -np.inf), _as_side(bounds[1], np.inf)
-    is_open = [
-        np.isscalar(side) and side == end for side, end in [(lower, -np.inf), (upper, np.inf)]
-    ]
-    return None if all(is_open) else (lower, upper)
-
-
-def _as_side(side: Any, end: float) -> Any:
-    if isinstance(side, list | tuple):
-        side = type(side)(end if entry is None else entry for entry in side)
-        if all(np.ndim(entry) == 0 and not isinstance(entry, dict) for entry in side):
-            return np.asarray(side, float) if all(map(is_known, side)) else jnp.asarray(side)
-    return end if side is None else as_array(side)

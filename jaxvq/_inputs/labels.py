@@ -19,6 +19,7 @@ def by_name(
 
     `settings` holds what has an entry for each parameter: `p0` and the sides of `bounds`.
     """
+    _check_order(ydata, xdata=xdata, sigma=sigma)
     if not is_labelled(ydata):
         return xdata, ydata, sigma, settings
     axes = [leaf for leaf in jax.tree.leaves(xdata) if is_labelled(leaf)]
@@ -45,6 +46,18 @@ def by_name(
         is_shared = set(sigma.dims) == set(ydata.dims[count:])
         sigma = in_order(sigma) if is_shared else _spread(sigma, ydata)
     return jax.tree.map(in_order, xdata), ydata, sigma, for_each_problem(settings)
+
+
+def _check_order(ydata: Any, **others: Any) -> None:
+    """pandas would pair the same labels, and a fit pairs the same places."""
+    for name, given in others.items() if hasattr(ydata, "iloc") else ():
+        for labels in (leaf.index for leaf in jax.tree.leaves(given) if hasattr(leaf, "iloc")):
+            ours = ydata.axes[-1]
+            if len(labels) == len(ours) and not labels.equals(ours) and labels.isin(ours).all():
+                raise ValueError(
+                    f"`{name}` and `ydata` have the same labels in different orders. To pair them "
+                    "by label, use `reindex`. To pair them by place, pass `.to_numpy()`."
+                )
 
 
 def _shared(array: Any, data: Any) -> list[Any]:

@@ -5,22 +5,17 @@ sees only finite numbers and a lane has only `ydata` and `sigma` to look at.
 """
 
 import contextlib
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-from jaxvq._api.solve import real_vector
 from jaxvq._common import checks
-from jaxvq._common.arrays import PyTree
+from jaxvq._common.arrays import array_module
 from jaxvq._common.checks import is_known, require
 from jaxvq._inputs.containers import refuse_dates, without_units
 from jaxvq._inputs.data import is_data
-from jaxvq._solvers.least_squares.losses import Points
 
 Shape = tuple[int, ...]
 
@@ -39,14 +34,11 @@ def as_numbers(name: str, value: Any) -> Any:
     array = without_units(value)
     if isinstance(array, list | tuple):
         with contextlib.suppress(TypeError, ValueError):
-            array = module(*jax.tree.leaves(array)).asarray(array)
+            array = array_module(*jax.tree.leaves(array)).asarray(array)
     array = np.asarray(array) if isinstance(array, int | float | complex) else array
     if not is_data(array):
         refuse_dates(name, value)
-        raise TypeError(
-            f"`{name}` must be an array of numbers, but got {value!r:.200}. Pad curves of unequal "
-            "length with NaN."
-        )
+        raise TypeError(f"`{name}` must be an array of numbers, but got {value!r:.200}.")
     if jnp.issubdtype(array.dtype, jnp.inexact) and array.dtype != np.longdouble:
         return array
     return array.astype(
@@ -54,9 +46,28 @@ def as_numbers(name: str, value: Any) -> Any:
     )
 
 
-def module(*arrays: Any) -> Any:
-    """NumPy for NumPy's arrays, which keeps their float64 and compiles nothing."""
-    return jnp if any(isinstance(array, Array) for array in arrays) else np
+def padded(xdata: Any, ydata: Any, sigma: Any, batch_axes: int | None) -> tuple[Any, ...]:
+    """The same, with a list of curves of unequal length as a batch that has gaps at its ends."""
+    if not (isinstance(ydata, list | tuple) and all(np.ndim(curve) == 1 for curve in ydata)):
+        return xdata, ydata, sigma, batch_axes
+    if len(set(lengths := list(map(len, ydata)))) < 2:
+        return xdata, ydata, sigma, batch_axes
+
+    def pad(name: str, curves: Any) -> np.ndarray:
+        rows = [as_numbers(name, a) for a in curves] if isinstance(curves, list | tuple) else []
+        if [np.shape(row)[-1:] for row in rows] != [(length,) for length in lengths]:
+            raise ValueError(
+                f"`ydata` has curves of unequal length, so `{name}` must be a list with an entry "
+                f"of the same length for each: {lengths!r:.100}."
+            )
+        shape = len(rows), *rows[0].shape[:-1], max(lengths)
+        table = np.full(shape, np.nan, np.result_type(*{row.dtype for row in rows}))
+        for place, row in enumerate(rows):
+            table[place, ..., : row.shape[-1]] = row
+        return table
+
+    is_listed = isinstance(sigma, list | tuple) and any(map(np.ndim, sigma))
+    return pad("xdata", xdata), pad("ydata", ydata), pad("sigma", sigma) if is_listed else sigma, 1
 
 
 def move_gaps(x: Any, y: Any, one: Shape, own: bool) -> tuple[Any, Any]:
@@ -84,7 +95,7 @@ def move_gaps(x: Any, y: Any, one: Shape, own: bool) -> tuple[Any, Any]:
         )
     else:
         return x, y
-    xp = module(x, y)
+    xp = array_module(x, y)
     gaps = missing.any(axis=tuple(set(range(front, x.ndim)) - set(along)))
     gaps = gaps.reshape(x.shape[:front] + (1,) * (y.ndim - gaps.ndim) + gaps.shape[front:])
     # The model is finite at the largest value that this variable has anywhere.
@@ -129,39 +140,14 @@ def read_sigma(sigma: Any, y: Any, one: Shape) -> Noise:
         )
     if sigma.ndim <= len(one):
         return Noise(sigma)
-    return Noise(module(sigma).broadcast_to(sigma, batch + sigma.shape[sigma.ndim - len(one) :]))
-
-
-@functools.partial(jax.jit, static_argnames="dtype")
-def points(prediction: PyTree, y: Array, noise: Noise, dtype: Any) -> Points:
-    """One problem's points. A `sigma` that was traced and is not positive gives NaN."""
-    prediction = jnp.broadcast_to(prediction, y.shape)
-    if jnp.iscomplexobj(prediction) != jnp.iscomplexobj(y):
-        if not jnp.iscomplexobj(y):
-            raise TypeError(
-                "`model` returns complex numbers, but `ydata` is real. Return the real part or "
-                "the modulus, or make `ydata` complex."
-            )
-        prediction = prediction.astype(y.dtype)
-    used, weight = ~jnp.isnan(y), jnp.ones(y.shape, dtype)
-    if noise.deviation is not None:
-        deviation = jnp.broadcast_to(noise.deviation, y.shape).astype(dtype)
-        used &= ~jnp.isnan(deviation)
-        deviation = jnp.where(used, deviation, 1)
-        weight = jnp.where(deviation > 0, 1 / deviation, jnp.nan)
-    y, weight = jnp.where(used, y, 0), jnp.where(used, weight, 0)
-    if noise.factor is not None:
-        prediction, y = (
-            solve_triangular(noise.factor.astype(a.dtype), jnp.where(used, a, 0), lower=True)
-            for a in (prediction, y)
-        )
-    weights = [weight] * (1 + jnp.iscomplexobj(y))
-    return Points(*(real_vector(values, dtype) for values in (prediction, y, weights)))
+    return Noise(
+        array_module(sigma).broadcast_to(sigma, batch + sigma.shape[sigma.ndim - len(one) :])
+    )
 
 
 def _is_symmetric(sigma: Any) -> Any:
     """One number throughout is a deviation. Symmetry is otherwise no accident."""
-    xp = module(sigma)
+    xp = array_module(sigma)
     root = xp.sqrt(xp.abs(xp.diagonal(sigma)))
     is_near = xp.abs(sigma - sigma.T) <= 1e-5 * root[:, None] * root[None, :]
     return xp.all(is_near) & (xp.max(sigma) > 1.001 * xp.min(sigma))
@@ -181,7 +167,7 @@ def _factor_of_a_square(sigma: Any, y: Any) -> Any:
 def _factor(covariance: Any, y: Any) -> Any:
     """The factor of the covariance without the gaps, whose rows become the identity's."""
     checks.positive_definite("sigma", covariance)
-    xp = module(covariance, y)
+    xp = array_module(covariance, y)
     if not is_known(y) or np.isnan(y).any():
         gaps = xp.isnan(y)
         apart = gaps[..., :, None] | gaps[..., None, :]

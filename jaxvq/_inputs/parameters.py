@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvq._common.arrays import PyTree
-from jaxvq._inputs.observations import Shape, as_numbers, module
-from jaxvq._inputs.points import as_point
-from jaxvq._inputs.precision import at_least
+from jaxvq._common.arrays import PyTree, array_module
+from jaxvq._inputs.observations import Shape, as_numbers
+from jaxvq._inputs.points import as_point, in_float64
 
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 
@@ -24,25 +23,27 @@ class Parameters:
 
     start: dict[Any, Any]
     is_named: bool
+    sides: tuple[dict[Any, Any], ...] | None = None
+    """The bounds, each side like `start`."""
 
     @classmethod
-    def read(
-        cls, model: Callable[..., Any], p0: Any, sides: Any, least: np.dtype | None
-    ) -> "Parameters":
-        """With a start of at least that dtype."""
+    def read(cls, model: Callable[..., Any], p0: Any, sides: Any, is_wide: bool) -> "Parameters":
         if isinstance(p0, Mapping):
             start = {name: as_numbers(f"p0[{name!r}]", value) for name, value in p0.items()}
-            return cls(at_least(as_point(start, "p0"), least), True)
-        if p0 is None:
-            p0 = _default_start(len(argument_names(model)), sides)
-        count = None
-        with contextlib.suppress(ValueError):
-            count = len(argument_names(model)) if isinstance(p0, list | tuple) else None
-        start = _entries("p0", p0, count) or _columns(as_numbers("p0", p0))
-        return cls(at_least(as_point(start, "p0"), least), False)
-
-    def call(self, model: Callable[..., Any], x: Any, values: dict[Any, Any]) -> Any:
-        return model(x, **values) if self.is_named else model(x, *map(values.get, sorted(values)))
+        else:
+            p0, count = (
+                _default_start(len(argument_names(model)), sides) if p0 is None else p0,
+                None,
+            )
+            with contextlib.suppress(ValueError):
+                count = len(argument_names(model)) if isinstance(p0, list | tuple) else None
+            start = _entries("p0", p0, count) or _columns(as_numbers("p0", p0))
+        start = as_point(start, "p0")
+        found = cls(in_float64(start) if is_wide else start, isinstance(p0, Mapping))
+        if sides is None:
+            return found
+        ends = zip(sides, (-np.inf, np.inf), strict=True)
+        return dataclasses.replace(found, sides=tuple(found.spread("bounds", *end) for end in ends))
 
     def shapes(self, data: Shape, batch: Shape | None) -> dict[Any, Shape]:
         """Each parameter's shape in one problem. Only a named one may be an array."""
@@ -86,7 +87,7 @@ class Parameters:
         columns = [values[key] for key in sorted(values)]
         return (
             np.stack(np.broadcast_arrays(*columns), -1)
-            if module(*columns) is np
+            if array_module(*columns) is np
             else _stack(columns)
         )
 
@@ -143,7 +144,7 @@ def _default_start(n: int, sides: Any) -> Any:
             f"`model` has {n} parameters, but the sides of `bounds` have shapes "
             f"{[side.shape for side in sides]}."
         )
-    xp = module(*sides)
+    xp = array_module(*sides)
     lower, upper, _ = xp.broadcast_arrays(*sides, np.ones(n))
     has_lower, has_upper = xp.isfinite(lower), xp.isfinite(upper)
     lower, upper = xp.where(has_lower, lower, 0), xp.where(has_upper, upper, 0)

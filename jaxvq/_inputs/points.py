@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import keystr
 
-from jaxvq._common.arrays import PyTree, in_native_order, is_key
+from jaxvq._common.arrays import PyTree, array_module, in_native_order, is_key
 from jaxvq._common.layout import inexact
-from jaxvq._common.warn import warn
+from jaxvq._tracing.calls import Part
 
 
 def as_point(tree: PyTree, name: str = "x0") -> PyTree:
@@ -36,13 +36,17 @@ def split_point(tree: PyTree, name: str = "x0") -> tuple[PyTree, Callable[[PyTre
     held = {i: leaf for i, (_, leaf) in enumerate(with_paths) if arrays[i] is None}
     if held and len(held) == len(arrays):
         raise TypeError(f"`{name}` must hold numbers or arrays, but got {tree!r}.")
-    _warn_of_integer_fields(name, tree, with_paths)
+    _refuse_integer_fields(name, tree, with_paths)
 
     def restore(point: PyTree) -> PyTree:
         given = iter(jax.tree.leaves(point))
         return treedef.unflatten(held[i] if i in held else next(given) for i in range(len(arrays)))
 
     return treedef.unflatten(arrays), restore if held else None
+
+
+def in_float64(point: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.astype(np.promote_types(leaf.dtype, float)), point)
 
 
 def is_plain_list(tree: Any) -> bool:
@@ -52,20 +56,43 @@ def is_plain_list(tree: Any) -> bool:
     )
 
 
-def as_value(value: Any) -> Array:
+def as_objective(fun: Any, jac: Any = None, has_aux: bool = False) -> Part:
+    if not callable(fun):
+        raise TypeError(f"`fun` must be a function `fun(x, *args)`, but got {fun!r}.")
+    # JAX's own derivative is exact, so it stands in for each of SciPy's differences.
+    if isinstance(jac, str | bool | None) and jac in (None, False, "2-point", "3-point", "cs"):
+        jac = None
+    elif not (jac is True or callable(jac)):
+        raise TypeError(f"`jac` must be None, True or `jac(x, *args)`, but got {jac!r}.")
+    return Part("fun", fun, as_value, jac, bool(has_aux))
+
+
+def as_floats(output: Any) -> Any:
+    """What a function returned as one array of floats, JAX's or NumPy's. None if it is none."""
+    if type(output) is not np.ndarray:
+        try:
+            output = (np if isinstance(output, float) else array_module(output)).asarray(output)
+        except (TypeError, ValueError):
+            return None
+    if output.dtype.kind in "fc":
+        return output
+    is_number = output.dtype.kind in "biu" or jnp.issubdtype(output.dtype, jnp.floating)
+    return output.astype(inexact(output.dtype)) if is_number else None
+
+
+def as_value(value: Any) -> Any:
     """The objective's value as a scalar, in its own dtype, which says how exact it is."""
-    if not isinstance(value, numbers.Number | np.ndarray | np.generic | Array):
+    if isinstance(value, tuple | dict) or (array := as_floats(value)) is None:
         hint = " For `(value, aux)`, pass `has_aux=True`." if isinstance(value, tuple) else ""
         raise TypeError(f"The objective must return a scalar, but returned {value!r}.{hint}")
-    value = jnp.asarray(value)
-    if value.size != 1:
+    if array.size != 1:
         raise ValueError(
-            f"The objective must return a scalar, but returned shape {value.shape}. "
+            f"The objective must return a scalar, but returned shape {array.shape}. "
             "Sum it, or use `minimize_batch` for separate problems."
         )
-    if jnp.iscomplexobj(value):
-        raise TypeError(f"The objective must return a real scalar, but returned {value.dtype}.")
-    return value.reshape(()).astype(inexact(value.dtype))
+    if array.dtype.kind == "c":
+        raise TypeError(f"The objective must return a real scalar, but returned {array.dtype}.")
+    return array.reshape(()) if array.ndim else array
 
 
 def _as_inexact(name: str, path: Any, leaf: Any) -> Any:
@@ -93,7 +120,7 @@ def _is_field(path: Any) -> bool:
     return any(isinstance(key, jax.tree_util.GetAttrKey) for key in path)
 
 
-def _warn_of_integer_fields(name: str, tree: PyTree, with_paths: list[Any]) -> None:
+def _refuse_integer_fields(name: str, tree: PyTree, with_paths: list[Any]) -> None:
     """An integer in a model is more likely a setting than a start. A named tuple is no model."""
 
     def is_integer(leaf: Any) -> bool:
@@ -104,8 +131,8 @@ def _warn_of_integer_fields(name: str, tree: PyTree, with_paths: list[Any]) -> N
     nodes = jax.tree.leaves_with_path(tree, is_leaf=lambda node: hasattr(node, "_fields"))
     fields = [keystr(path) for path, leaf in nodes if _is_field(path) and is_integer(leaf)]
     if fields:
-        warn(
-            f"Integers in `{name}` become floats and are optimised: {', '.join(fields)}. To hold "
-            "a field, make it static, as with `equinox.field(static=True)`, or move it to `args`. "
-            "To optimise it without this warning, give it a float."
+        raise TypeError(
+            f"`{name}` has the integer fields {', '.join(fields)}, which may be settings. "
+            "To hold a field, make it static, as with `equinox.field(static=True)`, or move it to "
+            "`args`. To optimise it, give it a float."
         )

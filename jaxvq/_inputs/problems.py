@@ -1,138 +1,109 @@
-"""From the arguments of `minimize` and `minimize_batch` to a checked batch."""
+"""From the starts, data and bounds of a call to a checked batch."""
 
 import dataclasses
-import functools
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvq._api.solver import Solver, for_size, prepare
 from jaxvq._common.arrays import PyTree, is_key
 from jaxvq._common.layout import Layout
 from jaxvq._engines import Batch
 from jaxvq._inputs.bounds import as_bounds
 from jaxvq._inputs.data import is_data, is_list, readings
-from jaxvq._inputs.points import as_point
+from jaxvq._inputs.options import for_size, prepare
+from jaxvq._inputs.points import split_point
 from jaxvq._solvers.program import Problem
-from jaxvq._tracing.function import Function, Read, trace
+from jaxvq._solvers.quasi_newton.options import Options
+from jaxvq._tracing.calls import Arguments, Calls, Part
+from jaxvq._tracing.choose import Callee
+from jaxvq._tracing.function import one_problem
 from jaxvq._tracing.objective import Derive, Objective, share
 
 SINGLE = object()
 """The `in_axes` of a problem that is not a batch."""
 
-_UNTRACEABLE = jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError
 
+@dataclasses.dataclass(frozen=True)
+class Problems:
+    calls: Calls
+    count: int | None
+    """None for a problem that is not a batch."""
+    x0_varies: list[bool]
+    solver: Options
+    hess_inv0: Any
+    x_scale: Any
 
-class _Traced(NamedTuple):
-    function: Function
-    arrays: list[Any]
-    """The leaves of `x0` and the data in `args`, with any batch axis in front."""
-    batched: list[bool]
-    size: int | None
-    """The number of problems, if they are a batch."""
-
-
-def gather(
-    fun: Callable[..., Any],
-    x0: PyTree,
-    args: Any,
-    in_axes: Any,
-    *,
-    read: Read,
-    derive: Derive,
-    diff: str,
-    solver: Solver,
-    bounds: Any = None,
-    hess_inv0: Any = None,
-    x_scale: Any = None,
-    check: Callable[[Layout], None] = lambda layout: None,
-    may_limit: bool = False,
-) -> tuple[Function, Objective, Batch]:
-    """`fun` traced and shared, and its problems, whose `inputs` serve both.
-
-    `check` sees one problem's layout before anything else does. `may_limit` lets that layout
-    decide the solver's storage.
-    """
-    given = (as_point(x0), *(args if isinstance(args, tuple) else (args,)))
-
-    @functools.cache
-    def checked(layout: Layout, count: int | None) -> tuple[Any, ...]:
+    @classmethod
+    def read(
+        cls,
+        parts: list[Part],
+        x0: PyTree,
+        args: Any,
+        in_axes: Any,
+        solver: Options,
+        *,
+        bounds: Any = None,
+        hess_inv0: Any = None,
+        x_scale: Any = None,
+        may_limit: bool = False,
+        check: Callable[[Layout], None] = lambda layout: None,
+    ) -> "Problems":
+        """`check` sees one problem's layout first. `may_limit` lets that decide the storage."""
+        x0, restore = split_point(x0)
+        given = x0, *(args if isinstance(args, tuple) else (args,))
+        leaves, treedef = jax.tree.flatten(given, is_leaf=is_list)
+        batched = [axis is not None for axis in _axis_of_each_leaf(in_axes, given)]
+        forms, split = [], len(jax.tree.leaves(x0))
+        for reading in readings(leaves, batched):
+            axes = _axis_of_each_leaf(in_axes, form := treedef.unflatten(reading))
+            count = None if in_axes is SINGLE else _batch_size(form, axes)
+            moved = list(map(_to_front, jax.tree.leaves(form, is_leaf=is_list), axes))
+            varies = [axis is not None for axis in axes]
+            structure = jax.tree_util.treedef_tuple(jax.tree.structure(a, is_list) for a in form[1:])
+            data = moved[split:]
+            forms.append(Arguments(structure, data, varies[split:], list(map(is_data, data))))
+        x0, x0_varies = jax.tree.unflatten(jax.tree.structure(x0), moved[:split]), varies[:split]
+        layout = Layout.of(
+            jax.tree.unflatten(jax.tree.structure(x0), map(one_problem, moved, x0_varies))
+        )
         check(layout)
-        sized = for_size(solver, layout.size, hess_inv0) if may_limit else solver
-        start = prepare(sized, layout, hess_inv0, x_scale, count)
-        return sized, None if bounds is None else as_bounds(bounds, layout, _shape(count)), *start
+        solver = for_size(solver, layout.size, hess_inv0) if may_limit else solver
+        hess_inv0, x_scale = prepare(solver, layout, hess_inv0, x_scale, count)
+        bounds = None if bounds is None else as_bounds(bounds, layout, _shape(count))
+        calls = Calls(parts, layout, restore, x0, bounds, forms)
+        return cls(calls, count, x0_varies, solver, hess_inv0, x_scale)
 
-    def check_and_trace(
-        may_dispatch: bool, layout: Layout, count: int | None, args: PyTree
-    ) -> Function:
-        checked(layout, count)
-        return trace(fun, layout, args, read, may_dispatch)
-
-    function, arrays, batched, count = _trace_some_reading(check_and_trace, given, in_axes)
-    layout = function.layout
-    solver, bounds, hess_inv0, x_scale = checked(layout, count)
-    objective, constants = share(function, derive, diff)
-
-    split = len(layout.shapes)
-    varies = [*batched[:split], *[False] * len(function.captured), *batched[split:]]
-    varies += [False] * len(constants)
-    varies += [count is not None and is_key(leaf) for leaf in jax.tree.leaves(solver)]
-    sides = zip(jax.tree.leaves(bounds), 2 * layout.shapes, strict=False)
-    varies += [leaf.ndim > len(one) for leaf, one in sides]
-    varies += [leaf.ndim == 3 for leaf in jax.tree.leaves(hess_inv0)]
-    varies += [False] * len(jax.tree.leaves(x_scale))
-    if count is not None:
-        solver = jax.tree.map(lambda a: _lane_keys(a, count) if is_key(a) else a, solver)
-    x0, inputs = layout.treedef.unflatten(arrays[:split]), function.captured + arrays[split:]
-    problem = Problem(x0, inputs + constants, solver, bounds, hess_inv0, x_scale)
-    # A derivative rule keeps the function, and must not keep tracers alive with it.
-    function = dataclasses.replace(function, captured=[])
-    return function, objective, Batch(problem, _shape(count), tuple((0,) * flag for flag in varies))
+    def pose(
+        self, callee: Callee, derive: Derive, diff: str, data: PyTree = None, varies: PyTree = None
+    ) -> tuple[Objective, Batch]:
+        """`data` are for `derive`, and `varies` says which of them have the batch's axis."""
+        shapes = jax.tree.map(one_problem, data, varies)
+        objective, constants = share(callee.function, callee.captured, derive, diff, shapes)
+        calls, solver, count = self.calls, self.solver, self.count
+        flags = [
+            *self.x0_varies,
+            *callee.varies,
+            *[False] * len(constants),
+            *jax.tree.leaves(varies),
+        ]
+        flags += [count is not None and is_key(leaf) for leaf in jax.tree.leaves(solver)]
+        sides = zip(jax.tree.leaves(calls.bounds), 2 * calls.layout.shapes, strict=False)
+        flags += [leaf.ndim > len(one) for leaf, one in sides]
+        flags += [leaf.ndim == 3 for leaf in jax.tree.leaves(self.hess_inv0)]
+        flags += [False] * len(jax.tree.leaves(self.x_scale))
+        if count is not None:
+            solver = jax.tree.map(lambda a: _lane_keys(a, count) if is_key(a) else a, solver)
+        inputs = [*callee.inputs, *constants, data]
+        problem = Problem(calls.x0, inputs, solver, calls.bounds, self.hess_inv0, self.x_scale)
+        return objective, Batch(problem, _shape(count), tuple((0,) * flag for flag in flags))
 
 
 def _shape(count: int | None) -> tuple[int, ...]:
     return () if count is None else (count,)
-
-
-def _trace_some_reading(
-    trace: Callable[..., Function], given: tuple[Any, ...], in_axes: Any
-) -> _Traced:
-    """The trace with the first reading of lists and tables that `fun` takes."""
-    leaves, treedef = jax.tree.flatten(given, is_leaf=is_list)
-    batched = [axis is not None for axis in _axis_of_each_leaf(in_axes, given)]
-    # NumPy's calls are sent to JAX only if no reading works without that.
-    has_readings = any(is_list(a) or (hasattr(a, "__array__") and not is_data(a)) for a in leaves)
-    for may_dispatch in (False, True) if has_readings else (True,):
-        errors: list[Exception] = []
-        for reading in readings(leaves, batched):
-            form = jax.tree.unflatten(treedef, reading)
-            try:
-                return _trace_reading(functools.partial(trace, may_dispatch), form, in_axes)
-            except Exception as error:
-                errors.append(error)
-    last = errors[-1]
-    for other in sorted({repr(error) for error in errors} - {repr(last)}):
-        last.add_note(f"With the lists or tables in `args` read in another way: {other:.200}")
-    if isinstance(last, _UNTRACEABLE):
-        last.add_note(
-            "For an objective that JAX cannot trace, use `jaxvq.scipy_method` or `jaxvq.Solver`."
-        )
-    raise last
-
-
-def _trace_reading(trace: Callable[..., Function], given: tuple[Any, ...], in_axes: Any) -> _Traced:
-    leaves, treedef = jax.tree.flatten(given, is_leaf=is_list)
-    axes = _axis_of_each_leaf(in_axes, given)
-    count = None if in_axes is SINGLE else _batch_size(given, axes)
-    leaves = list(map(_to_front, leaves, axes))
-    x_like, *args_like = jax.tree.unflatten(treedef, map(_one_problem, leaves, axes))
-    function = trace(Layout.of(x_like), count, args_like)
-    batched = [axis is not None for leaf, axis in zip(leaves, axes, strict=True) if is_data(leaf)]
-    return _Traced(function, list(filter(is_data, leaves)), batched, count)
 
 
 def _axis_of_each_leaf(in_axes: Any, given: tuple[Any, ...]) -> list[Any]:
@@ -192,15 +163,6 @@ def _to_front(leaf: Any, axis: int | None) -> Any:
     if not axis:
         return leaf
     return (np if isinstance(leaf, np.ndarray) else jnp).moveaxis(leaf, axis, 0)
-
-
-def _one_problem(leaf: Any, axis: int | None) -> Any:
-    if not is_data(leaf):
-        return leaf
-    aval = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(
-        aval.shape[axis is not None :], aval.dtype, weak_type=aval.weak_type
-    )
 
 
 def _lane_keys(key: jax.Array, count: int) -> jax.Array:

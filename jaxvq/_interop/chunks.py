@@ -12,7 +12,7 @@ import numpy as np
 from jaxvq._api.curves import Curves
 from jaxvq._api.scipy_calls import check_gaps
 from jaxvq._common.arrays import x64
-from jaxvq._inputs.fit_options import Options
+from jaxvq._inputs.fit_options import FitOptions
 from jaxvq._inputs.observations import Shape
 
 SUMMARIES = {"cost": None, "dof": np.int32, "status": np.int32, "success": np.bool_}
@@ -35,7 +35,7 @@ class ChunkFit:
     shared: dict[Key, Any]
     mapped: dict[Key, Shape]
     """What comes with each chunk, and its shape in one problem."""
-    options: Options
+    options: FitOptions
     gaps: dict[str, Any]
     x64: bool
     """The caller's setting, which a worker need not have."""
@@ -53,7 +53,7 @@ class ChunkFit:
         with x64(self.x64):
             curves = self._curves(np.ones((1, *self.shape), dtype), fields)
             curves = dataclasses.replace(curves, sigma=None, sides=None)
-            shapes = curves.traced().shapes.parameters
+            shapes = curves.shapes()[0].sizes
         found: dict[str, Any] = {}
         for place, name in enumerate(self.names):
             key = name if self.is_named else place
@@ -82,7 +82,7 @@ class ChunkFit:
         pairs = zip(fields, self.mapped.values(), strict=True)
         with _TURNS, x64(self.x64):
             curves = self._curves(y, [rows(*pair, mode="edge") for pair in pairs])
-            fit = jax.tree.map(np.asarray, curves.fit(may_round=False))
+            fit = jax.tree.map(np.asarray, curves.fit())
         columns = []
         for place, name in enumerate(self.names):
             columns += [a[name] if self.is_named else a[:, place] for a in (fit.x, fit.stderr)]

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxvq._api.curves import wants_float64
 from jaxvq._common.arrays import setting
 from jaxvq._inputs import containers
-from jaxvq._inputs.fit_options import read_options, read_sides
+from jaxvq._inputs.bounds import two_sides
+from jaxvq._inputs.fit_options import read_options
 from jaxvq._inputs.labels import is_labelled
 from jaxvq._inputs.parameters import argument_names
+from jaxvq._inputs.precision import is_a_wide_curve
 from jaxvq._interop.chunks import SUMMARIES, ChunkFit
 
 
@@ -60,7 +61,7 @@ def fit_along(
     p0, sides = (
         containers.in_units_of_the_data(name, given, xdata, data)
         for name, given in zip(
-            ("p0", "bounds"), containers.from_lmfit(p0, read_sides(bounds)), strict=True
+            ("p0", "bounds"), containers.from_lmfit(p0, two_sides(bounds)), strict=True
         )
     )
     names = _names(model, p0, data)
@@ -88,7 +89,7 @@ def fit_along(
         options=read_options(counts=True, **curve_fit_options),
         gaps=gaps,
         x64=bool(setting("jax_enable_x64")),
-        is_wide=wants_float64(xdata, data, p0),
+        is_wide=is_a_wide_curve(p0, xdata, data),
         count=None if chunks is None else math.prod(chunks),
     )
     outputs = fit.outputs(data.dtype, [a.dtype for a, _ in maps.values()])

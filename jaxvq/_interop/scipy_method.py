@@ -1,30 +1,22 @@
 """The solver as a custom method of `scipy.optimize.minimize`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxvq._api.call import parameters_of, takes_state, warn_of_hessians
-from jaxvq._api.solver import Solver, SolverState
+from jaxvq._api.request import Request
 from jaxvq._common import checks
-from jaxvq._common.arrays import x64
-from jaxvq._common.layout import Layout
+from jaxvq._common.precision import in_numpy, widened
 from jaxvq._common.warn import warn
-from jaxvq._inputs.constraints import as_demands
-from jaxvq._inputs.options import OPTIONS, early_stops, solver_from, wants_operator
-from jaxvq._interop.constrained import solve_constrained
-from jaxvq._interop.objective import Objective
-from jaxvq._solvers.quasi_newton.early_stops import EarlyStops
-from jaxvq._solvers.quasi_newton.endings import Ending
-from jaxvq._solvers.quasi_newton.inverse_hessian import InverseHessian
-from jaxvq._solvers.quasi_newton.options import machine_for
-from jaxvq._solvers.result import Status
-
-_apply = jax.jit(EarlyStops.apply)
-_size = jax.jit(lambda lane: lane.size)
+from jaxvq._inputs import constraints as demanding
+from jaxvq._inputs import options as named
+from jaxvq._inputs.bounds import of_scipy
+from jaxvq._inputs.callback import as_callback
+from jaxvq._inputs.problems import SINGLE
+from jaxvq._solvers.box import Box
+from jaxvq._solvers.status import Status
+from jaxvq._tracing.choose import on_the_host
 
 
 def scipy_method(
@@ -56,104 +48,84 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
-    warn_of_hessians(hess, hessp)
+    named.warn_of_hessians(hess, hessp)
     # SciPy's contract: a custom method must put up with parameters that later versions add.
-    if unknown := [name for name in options if name not in OPTIONS and options[name] is not None]:
+    if unknown := [k for k in options if k not in named.OPTIONS and options[k] is not None]:
         warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning)
     if np.iscomplexobj(x0):
         raise TypeError("`x0` must be real for SciPy. `jaxvq.minimize` takes complex numbers.")
     x0 = np.asarray(x0, float).ravel()
-    solver, box = solver_from({"gtol": tol} | options), _as_box(bounds, x0.size)
-    objective, path = Objective(fun, args, jac, box, options), [np.clip(x0, *box)]
+    box, wants_stop = of_scipy(bounds, x0.size), as_callback(callback, takes_x=True)
+    path = [np.clip(x0, *box)]
 
-    def on_step(x: np.ndarray, value: float, nit: int) -> bool:
-        if options.get("return_all"):
-            path.append(x.copy())
-        return callback is not None and _wants_stop(
-            callback, OptimizeResult(x=x, fun=value, nit=nit)
-        )
+    def on_step(so_far: Any) -> bool:
+        path.append(so_far.x.copy())
+        seen = OptimizeResult(x=so_far.x, fun=float(so_far.fun), nit=int(so_far.nit))
+        return wants_stop is not None and wants_stop(seen)
 
+    request = Request(
+        named.solver_from({"gtol": tol} | options),
+        bounds=None if bounds is None else box,
+        demands=demanding.as_demands(constraints),
+        hess_inv0=options.get("hess_inv0"),
+        x_scale=options.get("x_scale"),
+        keep_hess_inv=True,
+        callback=on_step if wants_stop or options.get("return_all") else None,
+        jac=jac,
+        stops=named.early_stops(options),
+        as_operator=named.wants_operator(options),
+    )
+    most = options.get("maxfun")
     # The objective runs inside too: one that is written in JAX would otherwise round to float32.
-    with x64(True):
-        start = {name: options.get(name) for name in ("hess_inv0", "x_scale")}
-        if demands := as_demands(constraints):
-            result, more = solve_constrained(
-                solver, objective, demands, x0, args, box, on_step, options
-            )
-        else:
-            state = solver.init(x0, bounds=None if bounds is None else box, **start)
-            state = _run(solver, state, objective, on_step, options)
-            result, more = solver.result(state), {}
-            if wants_operator(options):
-                machine = machine_for(solver, Layout.of(x0))
-                result = result._replace(hess_inv=InverseHessian.of(machine, state.lane))
-        result = jax.tree.map(np.array, result)
+    with widened():
+        problems = request.read(fun, x0, args, SINGLE)
+        callee = on_the_host(
+            problems.calls,
+            "",
+            steps=(options.get("eps"), options.get("finite_diff_rel_step")),
+            workers=options["workers"] if callable(options.get("workers")) else map,
+            most_calls=np.inf if most is None else checks.number("maxfun", most),
+        )
+        result = in_numpy(request.pose(problems, callee)().result)
     if options.get("disp"):
         print(result)
         if not result.success:
             warn(result.message, OptimizeWarning)
+    more = {"allvecs": path} if options.get("return_all") else {}
+    if request.demands:
+        shapes = tuple(each.shape for each in result.multipliers)
+        sides = demanding.as_sides(request.demands, shapes, float, ())
+        more |= dict(multipliers=_as_slsqp(result.multipliers, sides), maxcv=float(result.maxcv))
+    assert callee.host is not None
+    is_differenced = not (jac is True or callable(jac))
     return OptimizeResult(
         x=result.x,
         fun=float(result.fun),
-        jac=np.where(objective.unknown_slopes, np.nan, result.jac),
+        jac=np.where((box[0] == box[1]) & is_differenced, np.nan, result.jac),
         hess_inv=result.hess_inv,
         nit=int(result.nit),
-        nfev=objective.calls,
-        njev=objective.gradients,
+        nfev=callee.host.calls,
+        njev=callee.host.gradients,
         status=Status(int(result.status)),
         success=bool(result.success),
         message=result.message,
         **more,
-        **({"allvecs": path} if options.get("return_all") else {}),
     )
 
 
-def _run(
-    solver: Solver,
-    state: SolverState,
-    objective: Objective,
-    on_step: Callable[[np.ndarray, float, int], bool],
-    options: Mapping[str, Any],
-) -> SolverState:
-    stops, trials = early_stops(options), np.int32(0)
-    maxfun = np.inf if options.get("maxfun") is None else checks.number("maxfun", options["maxfun"])
-    while not solver.done(state):
-        before = state.lane
-        state = solver.tell(state, *objective(np.array(solver.ask(state)), np.array(_size(before))))
-        lane = state.lane
-        if stops is not None:
-            lane, trials = _apply(stops, before, lane, trials)
-        nit = int(lane.nit)
-        if nit > int(before.nit) and on_step(np.array(lane.x), float(lane.fun), nit):
-            lane = lane.in_phase(Ending.STOPPED, jnp.bool_(True))
-        elif objective.calls >= maxfun:
-            lane = lane.in_phase(Ending.MAX_STEPS, ~lane.done)
-        state = state._replace(lane=lane)
-    return state
+def _as_slsqp(multipliers: list[np.ndarray], sides: Box) -> np.ndarray:
+    """SLSQP's flat array: the equalities, and then an entry of at least 0 for each finite side.
 
-
-def _as_box(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        if bounds is None or hasattr(bounds, "lb"):
-            sides = getattr(bounds, "lb", -np.inf), getattr(bounds, "ub", np.inf)
-        else:
-            pairs = list(bounds)
-            sides = (
-                [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs],
-                [np.inf if high is None else np.asarray(high).item() for _, high in pairs],
-            )
-        lower, upper = (np.broadcast_to(np.asarray(side, float), n) for side in sides)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"`bounds` must be a `Bounds` or {n} pairs (min, max), but got {bounds!r}."
-        ) from None
-    return lower, upper
-
-
-def _wants_stop(callback: Callable[..., Any], so_far: Any) -> bool:
-    try:
-        if parameters_of(callback) == ["intermediate_result"]:
-            return callback(intermediate_result=so_far) is True
-        return callback(so_far.x, *[so_far] * takes_state(callback)) is True
-    except StopIteration:
-        return True
+    SciPy splits a constraint that has both kinds of row, and moves its inequalities to the end.
+    """
+    equalities: list[Any] = []
+    inequalities: list[Any] = []
+    moved: list[Any] = []
+    first = 0
+    for flat in map(np.ravel, multipliers):
+        lower, upper = (side[first : first + flat.size] for side in sides)
+        first, equal = first + flat.size, lower == upper
+        equalities.append(flat[equal])
+        pulls = np.append(flat[~equal & (lower > -np.inf)], -flat[~equal & (upper < np.inf)])
+        (moved if equal.any() else inequalities).append(np.maximum(pulls, 0))
+    return np.concatenate(equalities + inequalities + moved)

@@ -1,6 +1,5 @@
 """Running searches: each round of them all is one batched solve."""
 
-import dataclasses
 import functools
 import time
 from typing import Any
@@ -10,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvq._api.transformations import transformable
 from jaxvq._common.arrays import select
 from jaxvq._common.progress import Bar
-from jaxvq._engines import Batch, run
+from jaxvq._engines import Batch, Engine, run
+from jaxvq._engines.transformations import transformable
 from jaxvq._search import rounds
 from jaxvq._search.draws import derive
-from jaxvq._search.loose import Attempt, Loose, Stakes
+from jaxvq._search.loose import Loose, Stakes
 from jaxvq._search.minima import Minima
 from jaxvq._search.rounds import Plan, Search
 from jaxvq._search.stopping import FEWEST_ROUNDS, MOST, Limits
@@ -26,21 +25,23 @@ from jaxvq._search.walkers import Hops
 _SLICE_SECONDS = 0.2
 
 
-@dataclasses.dataclass(frozen=True)
-class Driver:
-    plan: Plan
-    engine: str
-
-
 def find(
-    program: Loose, driver: Driver, batch: Batch, limits: Limits, seed: Array, progress: bool
+    program: Loose,
+    plan: Plan,
+    engine: Engine,
+    batch: Batch,
+    limits: Limits,
+    seed: Array,
+    progress: bool,
 ) -> Minima:
     """A search for each problem of the batch, which has one dimension or none."""
-    search = program.jit(_start, driver)(batch, seed)
-    advance = functools.partial(program.jit(_advance, driver), batch, limits)
-    if batch._replace(problem=(batch.problem, limits, seed)).is_traced:
-        return advance(search, np.int32(MOST))[1]
-    _check_kernel(program, driver, batch, limits, search)
+    search = program.jit(_start, plan)(batch, seed)
+    advance = functools.partial(_round_on_the_host, program, plan, engine, batch, limits)
+    if isinstance(engine, str):
+        advance = functools.partial(program.jit(_advance, plan, engine), batch, limits)
+        if batch._replace(problem=(batch.problem, limits, seed)).is_traced:
+            return advance(search, np.int32(MOST))[1]
+        _check_kernel(program, plan, engine, batch, limits, search)
     total = None if limits.solves == MOST else int(limits.solves) * batch.count
     count, shown = FEWEST_ROUNDS, 0
     with Bar(total, progress, "solves") as bar:
@@ -56,22 +57,22 @@ def find(
 
 
 def _check_kernel(
-    program: Loose, driver: Driver, batch: Batch, limits: Limits, search: Any
+    program: Loose, plan: Plan, engine: str, batch: Batch, limits: Limits, search: Any
 ) -> None:
     """A kernel is compared with JAX only in an eager call, so a new search makes one."""
-    key = "checked", driver, jax.tree.structure(batch)
-    if key not in program.compiled and driver.engine != "xla" and batch.count:
-        run(program, program.jit(_ask, driver)(batch, limits, search)[1], driver.engine)
+    key = "checked", plan, engine, jax.tree.structure(batch)
+    if key not in program.compiled and engine != "xla" and batch.count:
+        run(program, program.jit(_ask, plan)(batch, limits, search)[1], engine)
         program.compiled[key] = True
 
 
-def _start(program: Loose, driver: Driver, batch: Batch, seed: Array) -> Search:
+def _start(program: Loose, plan: Plan, batch: Batch, seed: Array) -> Search:
     def one(index: Array) -> Search:
         problem = batch.take(index)
         shapes = jax.eval_shape(lambda p: program.inner.result(p, program.inner.start(p)), problem)
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return rounds.start(
-            driver.plan,
+            plan,
             problem.x0,
             problem.bounds,
             derive(derive(jnp.uint32(0), seed), index),
@@ -83,35 +84,56 @@ def _start(program: Loose, driver: Driver, batch: Batch, seed: Array) -> Search:
 
 
 def _advance(
-    program: Loose, driver: Driver, batch: Batch, limits: Limits, search: Search, count: Array
+    program: Loose,
+    plan: Plan,
+    engine: str,
+    batch: Batch,
+    limits: Limits,
+    search: Search,
+    count: Array,
 ) -> tuple[Search, Minima]:
     """At most `count` rounds."""
-    solve = functools.partial(run, program, engine=driver.engine)
+    solve = functools.partial(run, program, engine=engine)
 
     def one_round(carry: tuple[Array, Search]) -> tuple[Array, Search]:
         made, search = carry
-        hops, lanes = _ask(program, driver, batch, limits, search)
+        hops, lanes = _ask(program, plan, batch, limits, search)
         results = transformable(solve, lambda solve: solve, lanes)
-        with jax.numpy_rank_promotion("allow"):
-            tell = functools.partial(rounds.tell, driver.plan, limits)
-            return made + 1, _each(tell, batch)(search, hops, results)
+        return made + 1, _tell(program, plan, batch, limits, search, hops, results)
 
     _, search = lax.while_loop(
         lambda carry: (carry[0] < count) & ~jnp.all(carry[1].done),
         one_round,
         (jnp.int32(0), search),
     )
-    return search, _each(functools.partial(_minima, driver.plan), batch)(search)
+    return search, _minima_of_each(program, plan, batch, search)
+
+
+def _round_on_the_host(
+    program: Loose, plan: Plan, engine: Engine, batch: Batch, limits: Limits, search: Search, _: Any
+) -> tuple[Search, Minima]:
+    hops, lanes = program.jit(_ask, plan)(batch, limits, search)
+    search = program.jit(_tell, plan)(batch, limits, search, hops, run(program, lanes, engine))
+    return search, program.jit(_minima_of_each, plan)(batch, search)
+
+
+def _tell(_: Loose, plan: Plan, batch: Batch, limits: Limits, *round: Any) -> Search:
+    with jax.numpy_rank_promotion("allow"):
+        return _each(functools.partial(rounds.tell, plan, limits), batch)(*round)
+
+
+def _minima_of_each(_: Loose, plan: Plan, batch: Batch, search: Search) -> Minima:
+    return _each(functools.partial(_minima, plan), batch)(search)
 
 
 def _ask(
-    program: Loose, driver: Driver, batch: Batch, limits: Limits, search: Search
+    program: Loose, plan: Plan, batch: Batch, limits: Limits, search: Search
 ) -> tuple[Hops, Batch]:
     """The batch with one more dimension, along which the walkers lie."""
 
     def ask(search: Search) -> tuple[Hops, Stakes, Any]:
-        hops, stakes = rounds.ask(driver.plan, limits, search)
-        return hops, stakes, jax.vmap(driver.plan.layout.unflatten)(hops.x)
+        hops, stakes = rounds.ask(plan, limits, search)
+        return hops, stakes, jax.vmap(plan.layout.unflatten)(hops.x)
 
     with jax.numpy_rank_promotion("allow"):
         hops, stakes, starts = _each(ask, batch)(search)
@@ -119,8 +141,8 @@ def _ask(
     every = functools.partial(jax.tree.map, lambda _: range(len(batch.shape) + 1))
     axes = batch.map(lambda _, axes: range(len(axes)))._replace(**every(own))
     return hops, Batch(
-        Attempt(batch.problem._replace(**own), stakes),
-        (*batch.shape, driver.plan.width),
+        batch.problem._replace(**own, stakes=stakes),
+        (*batch.shape, plan.width),
         tuple(map(tuple, jax.tree.leaves((axes, every(stakes))))),
     )
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvq._common.arrays import PyTree
-from jaxvq._common.layout import Layout
-from jaxvq._solvers.program import Footprint, Placement, Program
+from jaxvq._solvers.program import Evaluator, Footprint, Placement, Problem, Program
 from jaxvq._solvers.status import Status
 
 # A solve is taken to have at most this many of its recent falls still to go. It is large, as
@@ -33,15 +32,6 @@ class Stakes(NamedTuple):
         """Whether a further fall of `left` would change nothing."""
         matters = jnp.maximum(value - self.taken_below, self.resolution)
         return left < jnp.minimum(value - self.kept_below, matters)
-
-
-class Attempt(NamedTuple):
-    problem: PyTree
-    stakes: Stakes
-
-    @property
-    def x0(self) -> PyTree:
-        return self.problem.x0
 
 
 class State(NamedTuple):
@@ -74,15 +64,21 @@ class Loose(Program):
     """Another program, whose solve ends `STOPPED` if it is given up."""
 
     inner: Program
-    layout: Layout
     descends: bool
     """Whether each step lowers the value. With constraints it need not, and nothing is given up."""
 
-    def start(self, attempt: Attempt) -> State:
-        unknown = jnp.full_like(attempt.stakes.resolution, jnp.inf)
-        x = self.layout.flatten(attempt.x0)
+    @property
+    def objective(self) -> Evaluator:  # type: ignore[override]
+        return self.inner.objective
+
+    def ask(self, problem: Problem, state: State) -> Array:
+        return self.inner.ask(problem, state.solve)
+
+    def start(self, problem: Problem) -> State:
+        unknown = jnp.full_like(problem.stakes.resolution, jnp.inf)
+        x = self.layout.flatten(problem.x0)
         return State(
-            self.inner.start(attempt.problem),
+            self.inner.start(problem),
             x,
             unknown,
             unknown,
@@ -90,9 +86,9 @@ class Loose(Program):
             jnp.bool_(False),
         )
 
-    def trip(self, attempt: Attempt, state: State) -> State:
-        solve = self.inner.trip(attempt.problem, state.solve)
-        so_far, steps = self.inner.result(attempt.problem, solve), state.solve.lane.nit
+    def trip(self, problem: Problem, state: State) -> State:
+        solve = self.inner.trip(problem, state.solve)
+        so_far, steps = self.inner.result(problem, solve), state.solve.lane.nit
         x, value = self.layout.flatten(so_far.x), so_far.fun.astype(state.value.dtype)
         stepped = so_far.nit > steps
         is_level = state.value - value <= 8 * jnp.finfo(value.dtype).eps * jnp.abs(value)
@@ -103,19 +99,19 @@ class Loose(Program):
         if self.descends:
             # The first steps are short for want of a scale, and not because the end is near.
             can_tell = stepped & (steps > 1) & ~self.inner.done(solve)
-            is_idle = can_tell & attempt.stakes.are_settled(value, _FALLS_LEFT * fall)
+            is_idle = can_tell & problem.stakes.are_settled(value, _FALLS_LEFT * fall)
             solve = solve._replace(lane=solve.lane.in_phase(Status.STOPPED, is_idle))
         return State(solve, x, value, fall, stride, jnp.where(stepped, is_level, state.is_level))
 
-    def review(self, attempt: Attempt, state: State) -> State:
-        return state._replace(solve=self.inner.review(attempt.problem, state.solve))
+    def review(self, problem: Problem, state: State) -> State:
+        return state._replace(solve=self.inner.review(problem, state.solve))
 
-    def result(self, attempt: Attempt, state: State) -> Outcome:
-        result = self.inner.result(attempt.problem, state.solve)
+    def result(self, problem: Problem, state: State) -> Outcome:
+        result = self.inner.result(problem, state.solve)
         return Outcome(result.x, result._replace(x=None), state.stride)
 
-    def evidence(self, attempt: Attempt, outcome: Outcome) -> tuple[PyTree, PyTree]:
-        return self.inner.evidence(attempt.problem, outcome.result)
+    def evidence(self, problem: Problem, outcome: Outcome) -> tuple[PyTree, PyTree]:
+        return self.inner.evidence(problem, outcome.result)
 
     def done(self, state: State) -> Array:
         return self.inner.done(state.solve)
@@ -123,12 +119,12 @@ class Loose(Program):
     def in_review(self, state: State) -> Array:
         return self.inner.in_review(state.solve)
 
-    def footprint(self, attempt: Attempt) -> Footprint:
-        return self.inner.footprint(attempt.problem)
+    def footprint(self, problem: Problem) -> Footprint:
+        return self.inner.footprint(problem)
 
     @property
     def compiled(self) -> dict[Hashable, Any]:
         return self.inner.compiled.setdefault("loose", {})
 
-    def placed(self, attempt: Attempt, placement: Placement) -> Attempt:
-        return attempt._replace(problem=self.inner.placed(attempt.problem, placement))
+    def placed(self, problem: Problem, placement: Placement) -> Problem:
+        return self.inner.placed(problem, placement)

@@ -42,7 +42,8 @@ class Minima(Node):
 
     def __str__(self) -> str:
         if not all(
-            isinstance(a, Array | np.ndarray) and is_known(a) for a in (self.fun, self.count)
+            isinstance(a, Array | np.ndarray | np.generic) and is_known(a)
+            for a in (self.fun, self.count)
         ):
             return repr(self)
         count = np.asarray(self.count)

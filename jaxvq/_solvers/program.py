@@ -24,6 +24,10 @@ class Problem(NamedTuple):
     bounds: Any
     hess_inv0: Any
     x_scale: Any
+    sides: Any = None
+    """With constraints, the range of each of their rows."""
+    stakes: Any = None
+    """In a search, the values that decide whether this solve can matter."""
 
 
 class Evaluator(Protocol):
@@ -47,6 +51,10 @@ class Evaluator(Protocol):
     @property
     def may_be_negative(self) -> bool:
         """False if the function's form shows that a value of 0 is the least."""
+
+    @property
+    def slope_eps(self) -> float | None:
+        """For a function on the host, the relative precision of its derivatives."""
 
     @property
     def programs(self) -> dict[Hashable, Any]:
@@ -74,9 +82,19 @@ class Program(abc.ABC):
     be called on a lane that does not need them, and must then leave its course as it is.
     """
 
+    objective: Evaluator
+
+    @property
+    def layout(self) -> Layout:
+        return self.objective.layout
+
     @abc.abstractmethod
     def start(self, problem: PyTree) -> PyTree:
         """The first state. It evaluates nothing, so that the objective is compiled once."""
+
+    def ask(self, problem: PyTree, state: PyTree) -> Array:
+        """The flat point that the next `trip` evaluates, for a function on the host."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def trip(self, problem: PyTree, state: PyTree) -> PyTree:

@@ -3,11 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvq._common.arrays import PyTree
+from jaxvq._common.arrays import PyTree, array_module
 from jaxvq._common.checks import is_known
 from jaxvq._common.node import Node
 from jaxvq._solvers.quasi_newton.endings import Ending
@@ -98,11 +97,12 @@ class Result(Node):
 
     def best(self) -> "Result":
         """The lane with the lowest value among the successful ones, or among all if none is."""
-        shape = jnp.shape(self.status)
+        shape = np.shape(self.status)
         if 0 in shape:
             raise ValueError("An empty batch has no best lane.")
-        eligible = (self.success | ~jnp.any(self.success)) & ~jnp.isnan(self.fun)
-        lane = jnp.unravel_index(jnp.argmin(jnp.where(eligible, self.fun, jnp.inf)), shape)
+        xp = array_module(self.status)
+        eligible = (self.success | ~xp.any(self.success)) & ~xp.isnan(self.fun)
+        lane = xp.unravel_index(xp.argmin(xp.where(eligible, self.fun, np.inf)), shape)
         return jax.tree.map(
             lambda field: _gathered(field)[lane] if _is_array(field) else field, self
         )

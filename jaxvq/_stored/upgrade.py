@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 
 from jaxvq._common.arrays import PyTree, is_key
 from jaxvq._solvers.quasi_newton.lane import IDLE, PROBING, Lane, Origin, Record
@@ -102,7 +103,11 @@ def _leaf(stored: Any, like: Any, path: str) -> Any:
             f"`stored` has {found} at {path or 'its root'}, where `like` has the shape "
             f"{like.shape}. Make `like` with the options and parameters of the stored run."
         )
-    if getattr(stored, "dtype", like.dtype) != like.dtype:
+    dtype = getattr(stored, "dtype", like.dtype)
+    # A start in NumPy's float64 gives a state in NumPy. Before release 0.4 it was in float32.
+    if not isinstance(like, jax.Array) and dtype in (like.dtype, canonicalize_dtype(like.dtype)):
+        return np.asarray(stored, like.dtype)[()] if dtype == like.dtype else jnp.asarray(stored)
+    if dtype != like.dtype:
         raise ValueError(
             f"`stored` has {stored.dtype} at {path}, where `like` has {like.dtype}. Make `like` "
             "with the dtypes, and the setting of `jax_enable_x64`, of the stored run."

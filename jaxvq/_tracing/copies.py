@@ -2,16 +2,82 @@
 
 import dis
 import functools
+import itertools
 import types
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxvq._common.precision import is_widened
+
 JITTED: type = type(jax.jit(abs))
 
 _ANY_GLOBAL = "STORE_GLOBAL"
+
+
+_WIDE_TWINS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
+def private(fun: Any) -> Any:
+    """`fun` on its own views of the arrays that it closes over.
+
+    JAX remembers what it made of a NumPy array for as long as any trace holds that, whatever the
+    array holds now and whichever dtype is set now. A new view is a new array to it.
+    """
+    if not isinstance(fun, JITTED) or without_jit(fun) is fun:
+        return copy_of(fun, _own)
+    if not is_widened():
+        return fun
+    # The user's own `jit` would keep our float64 for their later calls, or we its float32.
+    if fun not in _WIDE_TWINS:
+        _WIDE_TWINS[fun] = _twin(weakref.ref(fun))
+    return _WIDE_TWINS[fun]
+
+
+def _twin(jitted: Callable[[], Any]) -> Callable[..., Any]:
+    """Another `jit` of the same function. Arguments that are not arrays may be static."""
+
+    @functools.partial(jax.jit, static_argnums=(0, 1))
+    def traced(treedef: Any, others: tuple[Any, ...], arrays: list[Any]) -> Any:
+        args, kwargs = treedef.unflatten(
+            b if a is None else a for a, b in zip(arrays, others, strict=True)
+        )
+        return private(without_jit(jitted()))(*args, **kwargs)
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        leaves, treedef = jax.tree.flatten((args, kwargs))
+        arrays = [a if isinstance(a, jax.Array | np.ndarray) else None for a in leaves]
+        others = (b if a is None else None for a, b in zip(arrays, leaves, strict=True))
+        return traced(treedef, tuple(others), arrays)
+
+    return call
+
+
+def _own(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.view()
+    if type(value) in (dict, list, tuple):
+        items = value.values() if type(value) is dict else value
+        # JAX's memory of an array shows as a weak reference. Any other container stays itself,
+        # since the function may write to it.
+        arrays = (item for item in itertools.islice(items, 64) if isinstance(item, np.ndarray))
+        if not any(map(weakref.getweakrefcount, arrays)):
+            return value
+        views = (item.view() if isinstance(item, np.ndarray) else item for item in items)
+        return dict(zip(value, views, strict=True)) if type(value) is dict else type(value)(views)
+    is_function = isinstance(value, (types.FunctionType, JITTED))
+    if not is_function or package(value) in ("jax", "numpy", "scipy"):
+        return value
+
+    def helper(*args: Any, **kwargs: Any) -> Any:
+        return private(value)(*args, **kwargs)
+
+    # A function may keep its state in its attributes.
+    helper.__dict__ = vars(without_jit(value))
+    return helper
 
 
 def copy_of(

@@ -1,4 +1,4 @@
-"""A user's function as a jaxpr, with the values that it closes over as inputs.
+"""The user's functions as one jaxpr, with the values that they close over as inputs.
 
 A function may read anything, so it is traced afresh at each call. Two kinds are spared: one whose
 `snapshot` shows that nothing has changed, and a jitted one that `jax.jit` would not trace again.
@@ -9,8 +9,8 @@ import dataclasses
 import functools
 import types
 import weakref
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,18 +18,14 @@ from jax import Array
 from jax.sharding import AbstractMesh, get_abstract_mesh, use_abstract_mesh
 
 from jaxvq._common.arrays import PyTree, full_precision
+from jaxvq._common.checks import is_known
 from jaxvq._common.layout import Layout
 from jaxvq._tracing import limits
-from jaxvq._tracing.copies import JITTED
-from jaxvq._tracing.from_numpy import as_written_or_dispatched
-from jaxvq._tracing.snapshot import innermost, snapshot
+from jaxvq._tracing.calls import Arguments, Calls, Output, read_only
+from jaxvq._tracing.snapshot import snapshot
+from jaxvq._tracing.structure import Structure
 
-T = TypeVar("T")
-
-Read = Callable[[Any], PyTree]
-"""Checks what a user's function returned, and gives it as a pytree of arrays."""
-
-_LAST_TRACE: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
+_LAST_TRACE: weakref.WeakKeyDictionary[Any, tuple[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,12 +35,13 @@ class Function:
     layout: Layout
     jaxpr: Any
     """Takes the leaves of x, and then the inputs: first what was captured, then the arguments."""
-    outputs: PyTree
-    captured: list[Any]
+    outputs: list[Output]
+    slope_eps: float | None = None
+    """For a function on the host, whose outputs are its inputs: their derivatives' precision."""
     shared: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
     """What `share` has found for this trace."""
 
-    def __call__(self, x: Array, inputs: list[Any]) -> PyTree:
+    def __call__(self, x: Array, inputs: list[Any]) -> list[Output]:
         """Inputs beyond the function's own are ignored."""
         values = [*jax.tree.leaves(self.layout.unflatten(x)), *inputs]
         moving = [place < len(self.layout.shapes) for place in range(len(self.jaxpr.invars))]
@@ -55,72 +52,54 @@ class Function:
     def input_variables(self) -> list[Any]:
         return self.jaxpr.invars[len(self.layout.shapes) :]
 
+    @functools.cached_property
+    def structure(self) -> Structure:
+        return Structure(self.jaxpr)
+
 
 def trace(
-    fun: Callable[..., Any], layout: Layout, args: PyTree, read: Read, may_dispatch: bool = True
-) -> Function:
-    """`read(fun(x, *args))`, traced.
+    calls: Calls, arguments: Arguments, change: Callable[[Any], Any]
+) -> tuple[Function, list[Any]]:
+    """With `change(f)` for each of the user's functions. It also gives what they captured."""
+    pairs = map(arguments.only_traced, (arguments.leaves, arguments.batched))
+    data, fun = list(map(one_problem, *pairs)), calls.parts[0].fun
+    key = _key(calls, arguments, data, change) if isinstance(fun, types.FunctionType | functools.partial) else None
+    if key is not None and (last := _LAST_TRACE.get(fun)) and last[0] == key:
+        return last[1]
+    changed = dataclasses.replace(calls, parts=[part.through(change) for part in calls.parts])
 
-    `args` is one problem's arguments, with a `jax.ShapeDtypeStruct` for each leaf of data.
-    `may_dispatch` lets a function that JAX cannot trace have its calls of NumPy sent to JAX.
-    """
-    x = layout.treedef.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+    # `make_jaxpr` remembers a function that it has seen, so this one is new each time.
+    def outputs(x: PyTree, data: list[Any]) -> list[Output]:
+        given, pairs = iter(data), zip(arguments.leaves, arguments.traced, strict=True)
+        leaves = [next(given) if flag else read_only(leaf) for leaf, flag in pairs]
+        return changed.outputs(x, arguments.treedef.unflatten(leaves))
 
-    def attempt(fun: Callable[..., Any]) -> Function:
-        make = functools.partial(_trace, fun, layout, x, args, read)
-        return kept(fun, "trace", _key_of_jitted(fun, x, args, read), make)
-
-    key = (seen := key_of(fun, x, args)) and (seen, read, may_dispatch)
-
-    def make() -> Function:
-        found = as_written_or_dispatched(attempt, fun, may_dispatch)
-        # While anything holds what JAX made of a NumPy array, JAX reuses it, even in float64.
-        copies = (a if isinstance(a, Array) else np.array(a) for a in found.captured)
-        return found if key is None else dataclasses.replace(found, captured=list(copies))
-
-    return kept(fun, "trace", key, make)
-
-
-def key_of(*values: Any) -> Any:
-    """While this stays equal, so does a trace of a function among `values`. It may be None."""
-    # JAX traces a jitted function again whenever a setting has changed that a trace depends on.
-    return (seen := snapshot(*values)) and (seen, _jaxpr_of(_nothing))
-
-
-def kept(fun: Any, what: str, key: Any, make: Callable[[], T]) -> T:
-    """`make()`, or `what` it last made of `fun`, if that had this key. None is no key."""
-    fun = innermost(fun)
-    if key is None or not isinstance(fun, JITTED | types.FunctionType | functools.partial):
-        return make()
-    last, found, held = _LAST_TRACE.get(fun, {}).get(what, (None, None, ()))
-    if key != last or any(array.tobytes() != then for array, then in held):
-        found = make()
-        if not any(isinstance(a, jax.core.Tracer) for a in getattr(found, "captured", ())):
-            held = [(array, array.tobytes()) for array in _held(getattr(found, "jaxpr", None))]
-            _LAST_TRACE.setdefault(fun, {})[what] = key, found, held
-    return found
+    function, captured = function_of(outputs, calls.layout, data)
+    if calls.is_trusted:
+        # The derivative rules inside a jitted function may take seconds to trace.
+        key = Structure(function.jaxpr, is_shallow=True).key, calls.layout, function.outputs
+        if _LAST_TRACE.get(fun, [None])[0] != key:
+            _LAST_TRACE[fun] = key, function
+        return _LAST_TRACE[fun][1], captured
+    if key is not None and all(map(is_known, captured)):
+        # The user may yet change these arrays, and then pass others that have their old numbers.
+        captured = [a if isinstance(a, Array) else a.copy() for a in captured]
+        _LAST_TRACE[fun] = key, (function, captured)
+    return function, captured
 
 
-def _held(jaxpr: Any) -> Iterator[np.ndarray]:
-    """NumPy's arrays inside a trace, where recent JAX leaves them. The user may yet change them."""
-    yield from (a for a in getattr(jaxpr, "consts", ()) if isinstance(a, np.ndarray) and a.ndim)
-    for equation in getattr(jaxpr, "eqns", ()):
-        for value in equation.params.values():
-            for inner in value if isinstance(value, tuple) else [value]:
-                yield from _held(inner)
-
-
-def _key_of_jitted(fun: Any, x: PyTree, args: PyTree, read: Read) -> Any:
-    if not isinstance(fun, JITTED):
+def _key(calls: Calls, arguments: Arguments, data: list[Any], change: Any) -> Any:
+    """While this stays equal, so does the trace. It is None if that cannot be known."""
+    others = [
+        leaf for leaf, flag in zip(arguments.leaves, arguments.traced, strict=True) if not flag
+    ]
+    theirs = [(p.fun, p.jac, p.matrix, getattr(p.call, "args", ())) for p in calls.parts]
+    ours = [(p.name, p.has_aux, getattr(p.call, "func", p.call)) for p in calls.parts]
+    if calls.restore is not None or (seen := snapshot(theirs, others)) is None:
         return None
-    # The jaxpr stands for the shapes and settings, but not for the values of plain arguments.
-    plain = [(type(leaf), leaf) for leaf in jax.tree.leaves(args) if not _is_shape(leaf)]
-    is_static = all(isinstance(leaf, int | str) for _, leaf in plain)
-    return (_jaxpr_of(fun, x, *args), plain, read) if is_static else None
-
-
-def _jaxpr_of(jitted: Any, *args: Any) -> Any:
-    return off_the_mesh(lambda: jitted.trace(*args).jaxpr.jaxpr)
+    # JAX traces a jitted function again whenever a setting has changed that a trace depends on.
+    settings = tracing(lambda: _nothing.trace().jaxpr.jaxpr)
+    return seen, ours, data, arguments.treedef, arguments.traced, calls.layout, change, settings
 
 
 @jax.jit
@@ -128,41 +107,33 @@ def _nothing() -> None:
     pass
 
 
-def _trace(
-    fun: Callable[..., Any], layout: Layout, x: PyTree, args: PyTree, read: Read
-) -> Function:
-    leaves, treedef = jax.tree.flatten(args)
-
-    # `make_jaxpr` remembers a function that it has seen, so this one is new each time.
-    def objective(x: PyTree, data: list[Any]) -> PyTree:
-        given = iter(data)
-        args = [next(given) if _is_shape(leaf) else leaf for leaf in leaves]
-        return read(fun(x, *jax.tree.unflatten(treedef, args)))
-
-    data = list(filter(_is_shape, leaves))
-    closed, outputs = off_the_mesh(lambda: jax.make_jaxpr(objective, return_shape=True)(x, data))
+def function_of(
+    outputs: Callable[[PyTree, list[Any]], list[Output]], layout: Layout, data: list[Any]
+) -> tuple[Function, list[Any]]:
+    x = layout.treedef.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+    closed, shapes = tracing(lambda: jax.make_jaxpr(outputs, return_shape=True)(x, data))
     # Constants become inputs. In recent JAX the jaxpr would hold their values, tracers included.
     jaxpr, count = closed.jaxpr, len(layout.shapes)
     invars = [*jaxpr.invars[:count], *jaxpr.constvars, *jaxpr.invars[count:]]
     captured = list(map(_as_traced, closed.consts, jaxpr.constvars))
-    return Function(layout, jaxpr.replace(constvars=[], invars=invars), outputs, captured)
+    return Function(layout, jaxpr.replace(constvars=[], invars=invars), shapes), captured
+
+
+def one_problem(leaf: Any, is_batched: bool) -> jax.ShapeDtypeStruct:
+    aval = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(aval.shape[is_batched:], aval.dtype, weak_type=aval.weak_type)
 
 
 def _as_traced(const: Any, variable: Any) -> Any:
-    """JAX may still hold a NumPy array in the dtype of another setting of `jax_enable_x64`."""
-    dtype = getattr(variable.aval, "dtype", None)
-    is_stale = isinstance(dtype, np.dtype) and getattr(const, "dtype", dtype) != dtype
-    return np.array(const, dtype) if is_stale else const
+    """A plain array. While JAX's own wrapper of a NumPy array lives, later traces reuse it, in the
+    dtype that it had."""
+    return const if isinstance(const, Array) else np.asarray(const, variable.aval.dtype)
 
 
-def _is_shape(leaf: Any) -> bool:
-    return isinstance(leaf, jax.ShapeDtypeStruct)
+def tracing(make_trace: Callable[[], Any]) -> Any:
+    """A trace whose products have full precision, and that a `shard_map` can run.
 
-
-def off_the_mesh(make_trace: Callable[[], Any]) -> Any:
-    """A trace that is not tied to the mesh of `jax.set_mesh`, so that a `shard_map` can run it.
-
-    An objective that names the mesh's axes cannot do without it, and is traced again with it.
+    So it is not tied to the mesh of `jax.set_mesh`, unless the function names the mesh's axes.
     """
     mesh = get_abstract_mesh()
     with full_precision():

@@ -2,6 +2,9 @@
 
 Such a function reaches only numbers, arrays, builtin containers, other such functions, and the
 mathematics of JAX, NumPy and Python. Anything else may hide state, as objects and files do.
+
+A trace is kept while the snapshot stays equal, which saves the millisecond or two that is most of
+a small call. A kept trace is checked against the function like a new one.
 """
 
 import builtins
@@ -11,14 +14,12 @@ import importlib
 import re
 import types
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxvq._tracing.fingerprint import Itself
-
-T = TypeVar("T")
 
 _PURE_MODULES = (
     *("math", "numpy", "numpy.linalg", "scipy.special", "jax.lax", "jax.nn", "jax.numpy"),
@@ -36,21 +37,6 @@ _IMPURE_STEPS = "IMPORT_NAME", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_BUILD_CLAS
 
 # Beyond so many values, or bytes of an array, a trace is about as cheap as a snapshot.
 _MOST_VALUES, _MOST_BYTES = 1000, 2**20
-
-_PARTS = "_jaxvq_parts"
-
-
-def made_of(wrapper: T, fun: Any, *rest: Any) -> T:
-    """Mark a function of our own, which reads nothing but a user's `fun` and the `rest`."""
-    if type(wrapper) is types.FunctionType:
-        vars(wrapper)[_PARTS] = fun, *rest
-    return wrapper
-
-
-def innermost(fun: Any) -> Any:
-    """The user's function, behind any that are `made_of` it."""
-    is_ours = type(fun) is types.FunctionType and _PARTS in vars(fun)
-    return innermost(vars(fun)[_PARTS][0]) if is_ours else fun
 
 
 class _Hidden(Exception):
@@ -133,8 +119,6 @@ class _Walk:
 
     def _visit_function(self, fun: types.FunctionType) -> None:
         self.seen.append(code := Itself(fun.__code__))
-        if _PARTS in vars(fun):
-            return self.visit_all(vars(fun)[_PARTS])
         if (names := _names(code)) is None:
             raise _Hidden
         read, attributes = names

@@ -12,7 +12,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxvq._common.jaxprs import bind, equations
-from jaxvq._tracing.fingerprint import fingerprint
+from jaxvq._tracing.fingerprint import Itself, fingerprint
 
 _RULES = {"custom_jvp_call", "custom_vjp_call"}
 
@@ -35,6 +35,19 @@ def _library_rule(equation: Any) -> str | None:
     return source if _LIBRARY.search(source) else None
 
 
+class _Hashed:
+    """A long key, whose hash is computed once."""
+
+    def __init__(self, key: Hashable) -> None:
+        self._key, self._hash = key, hash(key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Hashed) and self._key == other._key
+
+
 class Structure:
     """Two jaxprs with equal `key` give equal values from equal `constants`.
 
@@ -43,13 +56,14 @@ class Structure:
     key, as they count and index. So does all that lies inside any other primitive.
     """
 
-    def __init__(self, jaxpr: Any, consts: Sequence[Any] = ()) -> None:
-        self._jaxpr = jaxpr
+    def __init__(self, jaxpr: Any, consts: Sequence[Any] = (), is_shallow: bool = False) -> None:
+        """A shallow key has the constants in it, and knows a jitted call by its identity."""
+        self._jaxpr, self._is_shallow = jaxpr, is_shallow
         self._arrays: list[Any] = []
         self._scalars: dict[np.dtype, list[Any]] = {}
         self._places: dict[tuple[int, int], tuple[Any, int]] = {}
         self._seen: dict[tuple[int, bool], int] = {}
-        self.key = self._describe(jaxpr, consts, lifts=True)
+        self.key = _Hashed(self._describe(jaxpr, consts, lifts=not is_shallow))
         # Scalars travel together, since each argument of a compiled call costs time.
         self.constants = self._arrays + [np.array(v, dtype) for dtype, v in self._scalars.items()]
 
@@ -92,6 +106,8 @@ class Structure:
     def _params(self, equation: Any, lifts: bool) -> Hashable:
         def describe(value: Any) -> Hashable:
             if isinstance(value, Jaxpr | ClosedJaxpr):
+                if self._is_shallow:
+                    return Itself(value)
                 return self._describe(value, getattr(value, "consts", ()), lifts)
             if isinstance(value, tuple):
                 return type(value), *map(describe, value)
@@ -115,7 +131,7 @@ class Structure:
         if (place := (id(user), position)) not in self._places:
             group = self._arrays if dtype is None else self._scalars.setdefault(dtype, [])
             self._places[place] = dtype, len(group)
-            group.append(value)
+            group.append(np.array(value) if isinstance(value, np.ndarray) else value)
         return self._places[place][1]
 
 

@@ -17,6 +17,7 @@ from jaxvq._common import checks
 from jaxvq._common.arrays import Scalar, as_floats, cast_floats, log_det_of_factor
 from jaxvq._common.checks import Flag, number, peek, require
 from jaxvq._common.node import Node
+from jaxvq._common.precision import follows_the_data
 from jaxvq._updates.determinant import solve_determinant
 
 
@@ -211,6 +212,7 @@ def check_potential(name: str, value: object) -> None:
     checks.instance(name, value, Potential, "a potential such as `jaxvq.Power(rho=0.5)`")
 
 
+@follows_the_data
 def divergence(potential: Potential, P: ArrayLike, Q: ArrayLike) -> Array:
     """The Bregman divergence D(P, Q) = V(det P) − V(det Q) + ν(det Q)·(tr(Q⁻¹P) − n).
 

@@ -13,11 +13,13 @@ from jax.typing import ArrayLike
 from jaxvq._common import checks
 from jaxvq._common.arrays import Scalar, as_floats
 from jaxvq._common.checks import Flag, peek, require
+from jaxvq._common.precision import follows_the_data
 from jaxvq._updates.rules import Rule, as_rule
 
 T = TypeVar("T")
 
 
+@follows_the_data
 def influence(
     rule: str | Rule,
     matrix: ArrayLike,

@@ -11,12 +11,14 @@ from jax.typing import ArrayLike
 
 from jaxvq._api.minimize import minimize_batch
 from jaxvq._common.arrays import PyTree, Scalar
+from jaxvq._common.precision import follows_the_data
 from jaxvq._solvers.result import Result
 from jaxvq._updates.line_searches import Exact, LineSearch, Perturbed
 
 _EXACT = Exact()
 
 
+@follows_the_data
 def line_search_sweep(
     key: Array,
     fun: Callable[..., Any],

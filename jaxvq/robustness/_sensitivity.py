@@ -13,6 +13,7 @@ from jaxvq._api.minimize import minimize_batch
 from jaxvq._common import checks
 from jaxvq._common.arrays import PyTree, Scalar, as_floats, matmul, matvec, norm
 from jaxvq._common.checks import require
+from jaxvq._common.precision import follows_the_data
 from jaxvq._updates.line_searches.perturbed import as_key
 from jaxvq._updates.rules import Rule, as_rule
 from jaxvq.robustness._diagonal import influence_norm
@@ -28,6 +29,7 @@ class Sensitivity(NamedTuple):
     y_bar: Array
 
 
+@follows_the_data
 def sensitivity(
     key: Array,
     rule: str | Rule,

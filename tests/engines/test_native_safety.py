@@ -82,7 +82,7 @@ def test_a_kernel_in_a_callers_program_outlives_its_objective():
     program = jax.jit(solve).lower(np.zeros((5, 2))).compile()
     from jaxvq._tracing import objective
 
-    objective._CACHE.clear()
+    objective._OBJECTIVES.entries.clear()
     jax.clear_caches()
     gc.collect()
     np.testing.assert_allclose(program(np.zeros((5, 2))), 2, atol=1e-4)

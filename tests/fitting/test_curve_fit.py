@@ -269,7 +269,7 @@ def test_on_a_mesh():
         (dict(sigma=np.ones(39)), ValueError, r"`sigma` has shape \(39,\)"),
         (dict(sigma=-np.eye(40)), ValueError, "`sigma` must be positive definite"),
         (dict(ydata=np.ones((40, 3))), ValueError, "does not match the last axes"),
-        (dict(ydata=[[1.0], [1.0, 2.0]]), TypeError, "Pad curves"),
+        (dict(ydata=[[1.0], [1.0, 2.0]]), ValueError, "unequal length"),
         (dict(p0=np.ones((5, 3))), ValueError, "`p0` must be shared"),
         (dict(bounds=([0, 0], 9)), ValueError, "3 parameters"),
         (dict(bounds=[(0, 1)] * 3), TypeError, r"\(lower, upper\)"),
@@ -283,7 +283,6 @@ def test_on_a_mesh():
         (dict(batch_axes=3), ValueError, "`batch_axes`"),
         (dict(tolerance=1), TypeError, "Unknown options"),
         (dict(model=lambda t, *p: t), ValueError, "Pass `p0`"),
-        (dict(model=lambda t, a: a if a > 0 else t), TypeError, "jax.numpy|np.where"),
     ],
 )
 def test_a_wrong_argument_is_named(change, error, words):

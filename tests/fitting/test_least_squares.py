@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from jaxvq._tracing.jacobian import Jacobian
 
 import jaxvq
 from jaxvq._common.layout import Layout
 from jaxvq._solvers.box import Box
 from jaxvq._solvers.least_squares.factoring import Columns, factored
-from jaxvq._solvers.least_squares.jacobian import Jacobian
 from jaxvq._solvers.least_squares.losses import Points
 from jaxvq._solvers.least_squares.step import secant_update
 from jaxvq._solvers.least_squares.triangle import length, triangle

@@ -36,9 +36,8 @@ def test_a_peak_on_an_axis_far_from_zero(origin, span):
     y, start = noisy(peak(t, *truth), 0.03), [2.5, origin + 0.49 * span, span / 25, 1]
     expected = scipy.optimize.curve_fit(peak, t - origin, y, truth - [0, origin, 0, 0])[0]
     for data in y, y.astype(np.float32), peak(t, *expected + [0, origin, 0, 0]):
-        with pytest.warns(UserWarning, match="float32, which rounds centre by over a tenth"):
-            fit = jaxvq.curve_fit(peak, t, data, start)
-        assert fit.success and fit.x.dtype == fit.covariance.dtype == np.float32
+        fit = jaxvq.curve_fit(peak, t, data, start)
+        assert fit.success and fit.x.dtype == fit.covariance.dtype == np.float64
         found, _ = fit.propagate(lambda h, centre, *rest: np.array([h, centre - origin, *rest]))
         np.testing.assert_allclose(found, expected, rtol=1e-5)
         assert (
@@ -73,10 +72,10 @@ def test_a_phase_on_unix_times_in_float64_and_under_jit():
     y = noisy(2 * np.sin(2 * np.pi * t / 3600 + 0.4) + 1, 0.05)
     assert_within(jaxvq.curve_fit(wave, t, y, [1, 0, 0]), [2, 0.4, 1], 3)
     rows = np.stack([2 * np.sin(2 * np.pi * t / 3600 + phase) for phase in (0.25, 0.4, 0.5)])
-    fits = jax.jit(lambda y: jaxvq.curve_fit(wave, t, y, [1, 0, 0]))(noisy(rows, 0.05))
-    assert (
-        not fits.success.any() and "3 LINE_SEARCH_FAILED: The rounding of float32" in fits.message
-    )
+    with pytest.raises(ValueError, match="float32 or int32 cannot hold"):
+        jax.jit(lambda y: jaxvq.curve_fit(wave, t, y, [1, 0, 0]))(noisy(rows, 0.05))
+    fits = jax.jit(lambda y: jaxvq.curve_fit(jax.jit(wave), t, y, [1, 0, 0]))(noisy(rows, 0.05))
+    assert not fits.success.any()
 
 
 @pytest.mark.slow
@@ -110,7 +109,7 @@ def test_a_jitted_function_that_closes_over_its_data_works_before_and_after():
     for _ in range(2):
         fit = jaxvq.least_squares(residuals, [1, 1])
         assert_within(fit, np.polyfit(t - 1.7e9, y, 1), 1e-3)
-        assert residuals(fit.x).dtype == fit.fun.dtype == np.float32
+        assert (residuals(fit.x).dtype, fit.fun.dtype) == (np.float32, np.float64)
     assert not jax.config.jax_enable_x64
 
 

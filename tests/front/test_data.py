@@ -8,9 +8,7 @@ import pytest
 import xarray as xr
 
 import jaxvq
-from jaxvq._inputs.problems import SINGLE, gather
-from jaxvq._tracing.objective import value_and_gradient
-from tests.support import assert_close
+from tests.support import assert_close, posed
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 Y = [1.0, 2.0, 6.0]
@@ -27,9 +25,8 @@ def misfit(x, y):
 
 
 def value_at_two(fun, *args):
-    options = dict(derive=value_and_gradient, diff="auto", solver=jaxvq.Solver())
-    _, objective, batch = gather(fun, 0.0, args, SINGLE, read=lambda v: (v, None), **options)
-    return objective.evaluate(jnp.array([2.0]), batch.problem.inputs)[0]
+    objective, _, inputs = posed(fun, 0.0, args)
+    return objective.evaluate(jnp.array([2.0]), inputs)[0]
 
 
 @pytest.mark.parametrize("y", [Y, tuple(Y), [1, 2, 6], [Y], TABLE.y, xr.DataArray(Y), Foreign()])

@@ -125,11 +125,6 @@ def test_worker_threads_follow_the_callers_precision(x64_off):
     assert_close(np.asarray(result.x), 1, 1e-9)
 
 
-def test_a_numpy_objective_is_told_where_to_go():
-    with pytest.raises(TypeError, match="scipy_method"):
-        jaxvq.minimize(lambda x: float(x[0]) ** 2, [1, 2])
-
-
 def test_it_works_with_x64_off(x64_off):
-    assert jaxvq.minimize(rosenbrock, [0, 0]).x.dtype == np.float32
-    assert_close(jaxvq.minimize_batch(rosenbrock, starts(9, 2)).x, 1, 1e-3)
+    assert jaxvq.minimize(rosenbrock, jnp.zeros(2)).x.dtype == np.float32
+    assert_close(jaxvq.minimize_batch(rosenbrock, np.float32(starts(9, 2))).x, 1, 1e-3)

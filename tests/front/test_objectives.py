@@ -54,10 +54,9 @@ class Polynomial(eqx.Module):
     even: bool = True
 
 
-def test_an_integer_field_is_named_in_a_warning():
-    with pytest.warns(UserWarning, match=r"optimised: \.degree\. .*static=True"):
-        point = jaxvq.Solver().init(Polynomial(1.0)).point
-    assert point.degree.dtype == np.float32 and point.even is None
+def test_an_integer_field_is_refused():
+    with pytest.raises(TypeError, match=r"fields \.degree, .*static=True"):
+        jaxvq.Solver().init(Polynomial(1.0))
 
 
 def assert_fits_a_line(model, apply):

@@ -14,6 +14,14 @@ from tests.support import assert_close, assert_identical, rosenbrock
 START = np.array([-1.2, 1.0])
 
 
+def differenced(fun, sizes):
+    values_at = lambda _, points: np.array([*map(fun, points)]).reshape(-1, 1)
+    differences = Differences(values_at, (sizes - np.inf, sizes + np.inf), sizes, 2.0**-52)
+    return np.errstate(all="ignore")(
+        lambda x: differences.slopes(x[None], values_at(0, [x]))[0, :, 0]
+    )
+
+
 def through_scipy(method="vbfgs", options=(), **call):
     options = dict(options, method=method)
     call = dict(method=jaxvq.scipy_method, jac=so.rosen_der, options=options) | call
@@ -136,11 +144,10 @@ def test_a_difference_that_overflows_is_shortened():
     def fun(x):
         return np.log(np.exp(x[0]) + np.exp(x[0] + x[1])) - x[0]
 
-    x, box = np.array([0.5, 0.0]), (np.full(2, -np.inf), np.full(2, np.inf))
-    differences = Differences(lambda points: [*map(fun, points)], box)
-    for size in 1, 1e10:
-        gradient = differences.gradient(x, fun(x), np.array([size, 1]))
-        np.testing.assert_allclose(gradient, [0, 0.5], atol=1e-9)
+    x, sizes = np.array([0.5, 0.0]), np.ones((1, 2))
+    gradient = differenced(fun, sizes)
+    for sizes[0, 0] in 1, 1e10:
+        np.testing.assert_allclose(gradient(x), [0, 0.5], atol=1e-9)
 
 
 @pytest.mark.parametrize("offset", [0, 1e4])
@@ -150,7 +157,6 @@ def test_differences_at_zero_are_right_in_any_units(offset):
     def fun(x):
         return offset + np.sum(np.tanh(x / units + 0.5))
 
-    box = np.full_like(units, -np.inf), np.full_like(units, np.inf)
-    differences, x = Differences(lambda points: [*map(fun, points)], box), np.zeros_like(units)
+    gradient = differenced(fun, np.zeros((1, units.size)))
     for _ in range(2):
-        assert_close(differences.gradient(x, fun(x), x) * units, np.cosh(0.5) ** -2, 1e-3)
+        assert_close(gradient(np.zeros_like(units)) * units, np.cosh(0.5) ** -2, 1e-3)

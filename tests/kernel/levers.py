@@ -18,7 +18,7 @@ def forget_kernels(verdicts_only=False):
         loaded.verdict.is_known = False
     if not verdicts_only:
         function._LAST_TRACE.clear()
-        objective._CACHE.clear()
+        objective._OBJECTIVES.entries.clear()
         registry._LOADED.clear()
 
 

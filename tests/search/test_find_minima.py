@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 
 import jaxvq
-from jaxvq._api.find_minima import _like
+from jaxvq._inputs.bounds import point_like as _like
 from jaxvq._search import draws, driver
 from tests.support import Compilations, assert_close, assert_identical
 

@@ -26,7 +26,9 @@ def sides(bounds, shape=(2,), batch=()):
         ([(0, 10), (0, 10)], [0, 0], [10, 10]),
         (((0, None), (0, None)), [0, 0], [INF, INF]),
         ([(0, 1), (-5, 5)], [0, -5], [1, 5]),
-        ([(0, 0), (1, 1)], [0, 0], [1, 1]),
+        (((0, 0), (1, 1)), [0, 0], [1, 1]),
+        ([(0, 1), (2, 3)], [0, 2], [1, 3]),
+        (([0, 1], [2, 3]), [0, 1], [2, 3]),
         (([-1, -2], [1, 2]), [-1, -2], [1, 2]),
         ([(0, 1), (1, 2)], [0, 1], [1, 2]),
         ((np.array([0, 1]), np.array([2, 3])), [0, 1], [2, 3]),
@@ -43,20 +45,17 @@ def test_a_clear_form_is_read_in_silence(bounds, lower, upper):
     assert sides(bounds, (len(lower),)) == [lower, upper]
 
 
-@pytest.mark.parametrize(
-    ("bounds", "expected"),
-    [([(0, 1), (2, 3)], [[0, 2], [1, 3]]), (([0, 1], [2, 3]), [[0, 1], [2, 3]])],
-)
-def test_an_unclear_form_gives_both_readings(bounds, expected):
-    with pytest.warns(UserWarning, match=r"lower = \[0. 1.\].*arrays") as caught:
-        assert sides(bounds) == expected
-    assert "lower = [0. 2.]" in str(caught[0].message) and caught[0].filename == __file__
+@pytest.mark.parametrize("bounds", [((0, 1), (2, 3)), [[0, 1], [2, 3]], np.arange(4).reshape(2, 2)])
+def test_an_unclear_form_is_refused_with_both_readings(bounds):
+    with pytest.raises(ValueError, match=r"lower = \[0. 2.\].*lower = \[0. 1.\].*arrays"):
+        sides(bounds)
 
 
 def test_traced_pairs_are_not_taken_for_sides():
     layout = Layout.of(np.zeros(2))
-    with pytest.warns(UserWarning, match="pairs"):
-        found = jax.jit(lambda top: as_bounds([(0.0, top), (0.0, top)], layout))(3.0)
+    with pytest.raises(ValueError, match="two ways"):
+        jax.jit(lambda top: as_bounds(((0.0, top), (0.0, top)), layout))(3.0)
+    found = jax.jit(lambda top: as_bounds([(0.0, top), (0.0, top)], layout))(3.0)
     assert_identical(found, (np.zeros(2), np.full(2, 3.0)))
 
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxvq._api.solver import Solver, prepare
+from jaxvq._api.solver import Solver
 from jaxvq._common.arrays import PyTree, dot, max_norm, norm, select, when
 from jaxvq._common.layout import Layout
+from jaxvq._inputs.options import prepare
 from jaxvq._interop.optax.leaves import as_updates, require_params, restrict, trainable
 from jaxvq._solvers.quasi_newton.options import machine_for
 from jaxvq._updates.storages import Curvature, Pair

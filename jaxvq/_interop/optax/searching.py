@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxvq._api.solver import Solver, prepare
+from jaxvq._api.solver import Solver
 from jaxvq._common.arrays import PyTree, max_norm, when
 from jaxvq._common.layout import Layout
+from jaxvq._inputs.options import prepare
 from jaxvq._inputs.points import as_value
 from jaxvq._interop.optax.altered import altered_search
 from jaxvq._interop.optax.endless import Watch, endless_trip, first_watch, target, wake

@@ -43,9 +43,6 @@ class Data:
             has_gaps = np.isnan(deviation).any()
             deviation = np.broadcast_to(deviation, y.shape).reshape(count, -1)
             rows = np.where(np.isnan(deviation), np.nan, rows) if has_gaps else rows
-        inputs = [
-            (a.reshape(count, *a.shape[len(batch) :]) if own else a, own) for a, own in inputs
-        ]
         return cls(
             np.abs(rows) if np.iscomplexobj(rows) else rows, deviation, inputs, shape, are_counts
         )

@@ -5,13 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvq._api.solve import Posed
 from jaxvq._common.checks import is_known
 from jaxvq._common.jaxprs import equations
 from jaxvq._search.fits import ranking
 from jaxvq._search.fits.data import Data
 from jaxvq._search.fits.hunt import GLANCE, hunt
-from jaxvq._search.fits.trials import Ends, Trials, is_cut_short, misfits, succeeded
+from jaxvq._search.fits.trials import Ends, Posed, Trials, is_cut_short, misfits, succeeded
 from jaxvq._solvers.least_squares.fit import Fit
 
 # Up to so many curves are all searched. Of more, a sample is, and many lend their answers.
@@ -24,8 +23,8 @@ _NEIGHBOURS, _LIMIT = 6, 40
 _MORE_HUNTS, _CURVES_A_HUNT = 48, 2000
 
 
-def wants_a_search(posed: Posed, has_start: bool) -> bool:
-    batch, asked = posed.batch, posed.options.search
+def wants_a_search(posed: Posed, asked: bool | None, has_start: bool) -> bool:
+    batch = posed.batch
     if not (asked or (asked is None and not has_start)) or batch.count == 0:
         return False
     leaves = jax.tree.leaves(batch.problem)
@@ -46,12 +45,12 @@ def wants_a_search(posed: Posed, has_start: bool) -> bool:
     return False
 
 
-def search(posed: Posed, data: Data) -> Fit:
+def search(posed: Posed, data: Data, is_asked: bool) -> Fit:
     with np.errstate(all="ignore"):
         trials = Trials(posed)
         enough = np.sum(np.isfinite(data.y), axis=1) >= np.sum(trials.lower < trials.upper, axis=1)
         curves = np.flatnonzero(enough & np.isfinite(data.y).any(axis=1))
-        is_wary = _may_not_end(posed) and not posed.options.search
+        is_wary = _may_not_end(posed) and not is_asked
         if len(curves) > _SMALL and not is_wary:
             return trials.fit(_Campaign(trials, data, curves).run())
         ends = trials.from_the_plain_start()
@@ -64,10 +63,12 @@ def search(posed: Posed, data: Data) -> Fit:
 def _may_not_end(posed: Posed) -> bool:
     """A loop of unknown length, as in an adaptive ODE solver, may take very long from a wild start.
 
-    By default such a model is searched only where its plain start has failed.
+    So may a model on the host. By default such a model is searched only where its plain
+    start has failed.
     """
     closed = posed.program.objective.closed
-    return any(equation.primitive.name == "while" for equation in equations(closed.eqns))
+    has_a_loop = any(equation.primitive.name == "while" for equation in equations(closed.eqns))
+    return has_a_loop or not isinstance(posed.engine, str)
 
 
 def _or_searched(trials: Trials, data: Data, curves: np.ndarray, ends: Ends) -> Ends:

@@ -1,15 +1,15 @@
 """Chosen curves, each fitted from a chosen start, through one compiled kernel."""
 
 import functools
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 
-from jaxvq._api.solve import Posed
 from jaxvq._common.arrays import PyTree
-from jaxvq._engines import Batch, run
+from jaxvq._engines import Batch, Engine, run
 from jaxvq._solvers.least_squares.fit import Fit
+from jaxvq._solvers.least_squares.program import Fitting
 from jaxvq._solvers.status import Status, is_success
 
 Ends = np.ndarray
@@ -25,6 +25,24 @@ _NO_LIMIT = 2**30
 
 # The χ² that rounding may gain, where it moves a parameter by a standard error.
 _LUCK = 100
+
+
+class Posed(Protocol):
+    """A fit that is ready to run."""
+
+    @property
+    def program(self) -> Fitting: ...
+
+    @property
+    def batch(self) -> Batch: ...
+
+    @property
+    def engine(self) -> Engine: ...
+
+    @property
+    def progress(self) -> bool: ...
+
+    def solve(self) -> Fit: ...
 
 
 class Trials:
@@ -96,9 +114,8 @@ class Trials:
         )
         axes = tuple((0,) * flag for flag in jax.tree.leaves(varies))
         batch = Batch(problem._replace(x0=x0, solver=solver), (len(starts),), axes)
-        options = self._posed.options
-        progress = options.progress and is_batch and isinstance(curves, slice)
-        return _as_ends(run(self._posed.program, batch, options.engine, progress))
+        progress = self._posed.progress and is_batch and isinstance(curves, slice)
+        return _as_ends(run(self._posed.program, batch, self._posed.engine, progress))
 
     def _tree(self, vectors: np.ndarray) -> PyTree:
         parts = np.split(vectors, np.cumsum(self._layout.sizes)[:-1], axis=1)

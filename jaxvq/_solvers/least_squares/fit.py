@@ -12,7 +12,7 @@ from jaxvq._common.arrays import PyTree
 from jaxvq._common.checks import is_known
 from jaxvq._common.node import Node
 from jaxvq._common.warn import warn
-from jaxvq._solvers.least_squares import propagation, report
+from jaxvq._solvers.least_squares import report
 from jaxvq._solvers.status import is_success
 
 
@@ -40,9 +40,6 @@ class Fit(Node):
         grad: The cost's gradient.
         optimality: Its largest entry among the parameters that no bound holds.
     """
-
-    # The same fit in float64, if this is its rounded copy. It is neither a leaf nor stored.
-    __slots__ = ("_unrounded",)
 
     _static: ClassVar[tuple[str, ...]] = ("names",)
 
@@ -95,11 +92,9 @@ class Fit(Node):
         >>> [round(float(number), 3) for number in fit.propagate(lambda a, b: a + b)]
         [3.0, 0.071]
         """
-        fit = self._finest()
-        return propagation.propagate(f, fit.x, fit.covariance)
+        from jaxvq._api.propagation import propagate
 
-    def _finest(self) -> "Fit":
-        return getattr(self, "_unrounded", self)
+        return propagate(f, self.x, self.covariance)
 
     def _is_readable(self) -> bool:
         arrays = Array, np.ndarray, np.generic
@@ -120,8 +115,5 @@ class Fit(Node):
     def __getitem__(self, index: Any) -> Any:
         return self._pair()[index]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
-
     def __str__(self) -> str:
-        return report.table(self._finest()) if self._is_readable() else repr(self)
+        return report.table(self) if self._is_readable() else repr(self)

@@ -49,10 +49,13 @@ class Fitting(Program):
         no = jnp.zeros((), bool)
         return Track(lanes.start(x if box is None else box.project(x)), no, no)
 
+    def ask(self, problem: Problem, track: Track) -> Array:
+        lane = track.lane
+        return self.layout.snap(jnp.where(lane.ending != RUNNING, lane.here.x, lane.trial.x))
+
     def trip(self, problem: Problem, track: Track) -> Track:
-        settings, lane, layout = self._settings(problem), track.lane, self.objective.layout
-        ended = lane.ending != RUNNING
-        x = layout.snap(jnp.where(ended, lane.here.x, lane.trial.x))
+        settings, lane = self._settings(problem), track.lane
+        x, ended = self.ask(problem, track), lane.ending != RUNNING
         points, jacobian = self.objective.evaluate(x, problem.inputs)
         seen = linearize(
             x, points, jacobian, self.loss, settings.box, settings.eps, ended, settings.in_kernel
@@ -132,7 +135,8 @@ class Fitting(Program):
 
     @property
     def _eps(self) -> float:
-        return max(float(jnp.finfo(dtype).eps) for dtype in self.objective.layout.dtypes)
+        spacings = (float(jnp.finfo(dtype).eps) for dtype in self.layout.dtypes)
+        return max(self.objective.slope_eps or 0, *spacings)
 
     def _box(self, problem: Problem) -> Box | None:
         return None if problem.bounds is None else Box.of(problem.bounds, self.objective.layout)

@@ -54,12 +54,6 @@ def _summary(fit: Any) -> str:
     return "\n".join(lines)
 
 
-def names(fit: Any, flags: Any) -> str:
-    """The parameters that are flagged, by a pytree like `x`."""
-    flagged = _parameters(fit._replace(active_mask=flags), np.ones(np.shape(fit.status), bool))
-    return _named(flagged, np.ndim(fit.status) > 0, [each.active for each in flagged])
-
-
 def _named(parameters: list[_Parameter], is_batch: bool, flags: list[np.ndarray]) -> str:
     names = [each.name for each, flag in zip(parameters, flags, strict=True) if flag.any()]
     more = f" and {len(names) - 8} more" * (len(names) > 8)

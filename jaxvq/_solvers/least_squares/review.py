@@ -6,6 +6,8 @@ a parameter that the model ignores as for a peak that has left the data. The mod
 
 from collections.abc import Callable
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,7 +18,6 @@ from jaxvq._solvers.least_squares.losses import Points, terms
 from jaxvq._solvers.least_squares.stopping import is_exact, standard_error
 from jaxvq._solvers.least_squares.triangle import length
 from jaxvq._solvers.status import is_success
-from jaxvq._tracing.sensitivity import Evaluation
 
 # Rounding has spoiled a fit if it could move it by this many standard errors. The bound adds up
 # errors that partly cancel, so that is about one in truth.
@@ -32,6 +33,8 @@ def verdict(
     settings: Settings, lane: Lane, points: Callable[[Array], Points], loss: str, is_absolute: bool
 ) -> Array:
     """The ending of a lane for which a review `is_due`."""
+    from jaxvq._tracing.sensitivity import Evaluation
+
     here, residuals = lane.here, Evaluation(lambda x: points(x).residuals, lane.here.x)
     at_x = points(here.x)
     weight = terms(loss, at_x).weight
@@ -67,7 +70,7 @@ def _may_be_spoiled(settings: Settings, lane: Lane) -> Array:
     return (is_coarse | has_stalled) & (here.misfit > 0) & (here.x.dtype.itemsize < 8)
 
 
-def _meets_the_data(points: Points, residuals: Evaluation) -> Array:
+def _meets_the_data(points: Points, residuals: Any) -> Array:
     """To half the dtype's digits. Without weights, since one heavy point would hide the others."""
     if points.data is None:
         miss, extent = max_norm(points.residuals), max_norm(residuals.size())

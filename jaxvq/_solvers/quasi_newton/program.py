@@ -56,8 +56,12 @@ class Minimization(Program):
             history = History(blank, blank[:, 0], blank[:, 0])
         trials = None if self.stops is None else jnp.int32(0)
         free_of_units = problem.solver.gtol is None and self.stops is None
-        lift = jnp.ones_like(lane.fun) if free_of_units else None
+        can_lift = free_of_units and self.objective.slope_eps is None
+        lift = jnp.ones_like(lane.fun) if can_lift else None
         return State(lane, value, jnp.zeros_like(lane.x), aux, history, trials, lift)
+
+    def ask(self, problem: Problem, state: State) -> Array:
+        return lanes.ask(self._machine(problem, state), state.lane)
 
     def trip(self, problem: Problem, state: State) -> State:
         machine, lift = self._machine(problem, state), state.lift

@@ -13,7 +13,7 @@ from jax import Array
 from jaxvq._common.arrays import PyTree, matmul, norm, select
 from jaxvq._common.layout import Layout
 from jaxvq._solvers.box import Box, check_bounds
-from jaxvq._solvers.program import Evaluator, Footprint, Program
+from jaxvq._solvers.program import Evaluator, Footprint, Problem, Program
 from jaxvq._solvers.quasi_newton.options import check_scale, check_values, machine_for
 from jaxvq._solvers.result import History
 from jaxvq._solvers.sqp import lane as lanes
@@ -27,18 +27,6 @@ from jaxvq._solvers.status import status_of
 
 Shapes = tuple[tuple[int, ...], ...]
 """Those of the constraints. Their entries, in order, are the rows."""
-
-
-class ConstrainedProblem(NamedTuple):
-    """A `Problem`, and the range of each row."""
-
-    x0: PyTree
-    inputs: list[Any]
-    solver: Any
-    bounds: Any
-    hess_inv0: Any
-    x_scale: Any
-    sides: Box
 
 
 class State(NamedTuple):
@@ -57,7 +45,7 @@ class ConstrainedMinimization(Program):
     eps: float
     """The relative spacing of the coarsest dtype that the functions return."""
 
-    def start(self, problem: ConstrainedProblem) -> State:
+    def start(self, problem: Problem) -> State:
         lane = lanes.start(self._settings(problem), self.objective.layout.flatten(problem.x0))
         aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), self.objective.outputs[-1])
         if not self.history:
@@ -65,7 +53,10 @@ class ConstrainedMinimization(Program):
         blank = jnp.full_like(lane.trial, jnp.nan, shape=(self.history, lane.trial.size))
         return State(lane, aux, History(blank, blank[:, 0], blank[:, 0]))
 
-    def trip(self, problem: ConstrainedProblem, state: State) -> State:
+    def ask(self, problem: Problem, state: State) -> Array:
+        return state.lane.trial
+
+    def trip(self, problem: Problem, state: State) -> State:
         settings, history = self._settings(problem), state.history
         *values, aux = self.objective.evaluate(state.lane.trial, problem.inputs)
         lane, has_moved = trip(settings, state.lane, Point(state.lane.trial, *values))
@@ -79,19 +70,17 @@ class ConstrainedMinimization(Program):
             )
         return State(lane, select(has_moved, aux, state.aux), history)
 
-    def review(self, problem: ConstrainedProblem, state: State) -> State:
+    def review(self, problem: Problem, state: State) -> State:
         return state._replace(lane=review(self._settings(problem), state.lane))
 
-    def result(self, problem: ConstrainedProblem, state: State) -> ConstrainedResult:
+    def result(self, problem: Problem, state: State) -> ConstrainedResult:
         history = state.history
         if history is not None:
             history = history._replace(x=jax.vmap(self.objective.layout.unflatten)(history.x))
         found = result(self._settings(problem), state.lane, self.shapes, self.keep_hess_inv)
         return found._replace(aux=state.aux, history=history)
 
-    def evidence(
-        self, problem: ConstrainedProblem, result: ConstrainedResult
-    ) -> tuple[PyTree, PyTree]:
+    def evidence(self, problem: Problem, result: ConstrainedResult) -> tuple[PyTree, PyTree]:
         """A violation is a difference of large numbers, so it is compared beside their size."""
         layout = self.objective.layout
         point = layout.flatten(result.x)
@@ -107,7 +96,7 @@ class ConstrainedMinimization(Program):
     def in_review(self, state: State) -> Array:
         return state.lane.in_review
 
-    def footprint(self, problem: ConstrainedProblem) -> Footprint:
+    def footprint(self, problem: Problem) -> Footprint:
         layout, m = self.objective.layout, problem.sides.lower.shape[-1]
         numbers = (4 * layout.size + 3 * m + self.history) * layout.size + 12 * m
         return Footprint(layout.size, numbers * layout.dtype.itemsize, self.objective.largest_array)
@@ -116,13 +105,12 @@ class ConstrainedMinimization(Program):
     def compiled(self) -> dict[Hashable, Any]:
         return self.objective.programs.setdefault((self.keep_hess_inv, self.history), {})
 
-    def _settings(self, problem: ConstrainedProblem) -> Settings:
-        return settings_for(problem, self.objective.layout, self.eps, self.eps)
+    def _settings(self, problem: Problem) -> Settings:
+        slope_eps = max(self.objective.slope_eps or 0, self.eps)
+        return settings_for(problem, self.layout, self.eps, slope_eps)
 
 
-def settings_for(
-    problem: ConstrainedProblem, layout: Layout, eps: float, slope_eps: float
-) -> Settings:
+def settings_for(problem: Problem, layout: Layout, eps: float, slope_eps: float) -> Settings:
     """If something that was traced is invalid, the lane will end `NOT_FINITE`."""
     solver, machine = problem.solver, machine_for(problem.solver, layout)
     box = None if problem.bounds is None else Box.of(problem.bounds, layout)

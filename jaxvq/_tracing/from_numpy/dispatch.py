@@ -17,7 +17,6 @@ from jaxvq._common.arrays import in_native_order
 from jaxvq._tracing.copies import JITTED, copy_of, package, without_jit
 from jaxvq._tracing.from_numpy.stand_in import StandIn, apply, is_traced, plain, wrapped
 from jaxvq._tracing.from_numpy.twins import twin
-from jaxvq._tracing.snapshot import made_of
 
 _PYTHON: Any = types.FunctionType, types.MethodType, functools.partial, JITTED
 
@@ -30,7 +29,7 @@ def dispatched(fun: Callable[..., Any]) -> Callable[..., Any]:
             found = _copy(fun)(*wrapped(args), **wrapped(kwargs))
         return jax.tree.map(plain, found, is_leaf=lambda node: isinstance(node, StandIn))
 
-    return made_of(call, fun)
+    return call
 
 
 class _Proxy:

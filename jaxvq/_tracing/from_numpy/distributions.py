@@ -1,4 +1,4 @@
-"""SciPy's distributions that people fit, and that `jax.scipy.stats` lacks."""
+"""SciPy's distributions that people fit: those that `jax.scipy.stats` lacks, and their domains."""
 
 import math
 from collections.abc import Callable
@@ -82,7 +82,24 @@ def method_of(distribution: str, method: str) -> Callable[..., Array] | None:
         is_below = standard.is_positive & (x <= 0)
         found = formula(jnp.where(is_below, 1, x), *given.values())
         found = found - jnp.log(scale) if method.endswith("pdf") else found
-        found = jnp.where(is_below, _BELOW[method], jnp.exp(found) if method == "pdf" else found)
-        return jnp.where(scale > 0, found, jnp.nan)
+        return jnp.where(is_below, _BELOW[method], jnp.exp(found) if method == "pdf" else found)
+
+    return evaluate
+
+
+def within_its_domain(distribution: Any, method: Callable[..., Array]) -> Callable[..., Array]:
+    """SciPy gives NaN for a scale or a shape that is out of range, where JAX gives some number."""
+    if not hasattr(distribution, "_shape_info"):
+        return method
+    shapes = distribution._shape_info()
+    names = *(shape.name for shape in shapes), "loc", "scale"
+
+    def evaluate(x: Any, *args: Any, **kwargs: Any) -> Array:
+        given = dict(zip(names, args, strict=False), **kwargs)
+        is_valid = jnp.greater(given.get("scale", 1), 0)
+        for shape in (shape for shape in shapes if shape.name in given):
+            (low, high), value = shape.endpoints, given[shape.name]
+            is_valid &= (value >= low if shape.inclusive[0] else value > low) & (value <= high)
+        return jnp.where(is_valid, method(x, *args, **kwargs), jnp.nan)
 
     return evaluate

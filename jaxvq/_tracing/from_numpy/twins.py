@@ -77,7 +77,9 @@ def _of_a_method(ufunc: np.ufunc, name: str) -> Any:
 def _of_a_distribution(distribution: Any, name: str) -> Any:
     stats, kind = importlib.import_module("jax.scipy.stats"), getattr(distribution, "name", None)
     found = getattr(getattr(stats, kind or "", None), name, None)
-    return found or distributions.method_of(kind or "", name)
+    if (found := found or distributions.method_of(kind or "", name)) is None:
+        return None
+    return distributions.within_its_domain(distribution, found)
 
 
 def _as_array(value: Any) -> Any:
@@ -108,8 +110,22 @@ def _piecewise(x: Any, conditions: Any, pieces: Any, *args: Any, **kwargs: Any) 
     return jnp.broadcast_to(jnp.asarray(found), x.shape)
 
 
+def _of_a_triangle(function: Callable[..., Any]) -> Callable[..., Any]:
+    """NumPy reads one triangle of a symmetric matrix, where JAX takes the mean of the two."""
+
+    def call(a: Any, UPLO: str = "L", **options: Any) -> Any:
+        is_upper = UPLO.upper() == "U" or options.get("upper", False)
+        a = jnp.conj(jnp.asarray(a).mT) if is_upper else jnp.asarray(a)
+        return function(jnp.tril(a) + jnp.conj(jnp.tril(a, -1).mT), **options)
+
+    return call
+
+
 _RENAMED = {"asanyarray": "asarray", "ascontiguousarray": "asarray", "psi": "digamma"}
 _OWN: dict[str, dict[str, Any]] = {
     "numpy": {"piecewise": _piecewise},
+    "numpy.linalg": {
+        name: _of_a_triangle(getattr(jnp.linalg, name)) for name in ("cholesky", "eigh", "eigvalsh")
+    },
     "scipy.special": special.FUNCTIONS,
 }

@@ -1,0 +1,93 @@
+"""What `curve_fit` and `least_squares` share: a fit that is ready to run."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvq._api.call import engine_for
+from jaxvq._api.implicit import differentiable
+from jaxvq._common.arrays import PyTree, max_norm
+from jaxvq._engines import Batch, Engine, run, stepwise
+from jaxvq._engines.transformations import transformable
+from jaxvq._inputs.fit_options import FitOptions
+from jaxvq._inputs.problems import Problems
+from jaxvq._solvers.least_squares import losses
+from jaxvq._solvers.least_squares.fit import Fit
+from jaxvq._solvers.least_squares.program import Fitting
+from jaxvq._tracing.calls import Output
+from jaxvq._tracing.choose import Callee
+from jaxvq._tracing.derivatives import value_and_gradient
+from jaxvq._tracing.jacobian import Jacobian, Observed
+
+
+@dataclasses.dataclass(frozen=True)
+class Posed:
+    program: Fitting
+    batch: Batch
+    derivatives: Callable[..., Any]
+    engine: Engine
+    progress: bool
+
+    def solve(self) -> Fit:
+        fit = functools.partial(run, self.program, engine=self.engine, progress=self.progress)
+        return transformable(fit, self.derivatives, self.batch)
+
+    def with_residuals(self, fit: Fit) -> Fit:
+        """The fit of one problem, with SciPy's `fun`, `jac`, `grad` and `optimality`."""
+        program, problem = self.program, self.batch.problem
+        inputs = problem.inputs
+        if not isinstance(self.engine, str):
+            inputs = stepwise.tell_at(
+                program, self.engine, problem, program.layout.to_vector(fit.x)
+            )
+        return fit._replace(**program.jit(_at_the_end)(fit.x, fit.active_mask, inputs))
+
+
+def pose(
+    problems: Problems,
+    callee: Callee,
+    options: FitOptions,
+    observed: Observed | None = None,
+    varies: Observed | None = None,
+) -> Posed:
+    """The fit of a model to what was `observed`, or without that, of residuals."""
+    data, layout = observed or Observed(), problems.calls.layout
+    varies = varies or Observed()
+    if options.loss in losses.ROBUST:
+        scale = options.f_scale
+        scale = scale if isinstance(scale, Array) else np.asarray(scale, layout.dtype)
+        data, varies = data._replace(f_scale=scale), varies._replace(f_scale=False)
+    derive = Jacobian(options.diff == "auto", callee.host is not None)
+    objective, batch = problems.pose(callee, derive, options.diff, data, varies)
+    program = Fitting(objective, options.loss, options.is_absolute, observed is not None)
+    function = callee.function
+
+    def evaluate(x: Array, inputs: list[Any]) -> Any:
+        def cost(x: Array) -> list[Output]:
+            points = inputs[-1].points(function(x, inputs)[0].value, x.dtype)
+            return [Output(losses.cost(options.loss, points))]
+
+        return value_and_gradient(cost, derive.real_mode(objective.mode), x)
+
+    fields = "x", "cost", None, None
+    derivatives = functools.partial(differentiable, layout, evaluate, fields=fields)
+    return Posed(program, batch, derivatives, engine_for(callee, options.engine), options.progress)
+
+
+def _at_the_end(program: Fitting, x: PyTree, active: PyTree, inputs: Any) -> dict[str, Array]:
+    layout, (x, inputs) = program.layout, lax.stop_gradient((x, inputs))
+    points, blocks = program.objective.evaluate(layout.flatten(x), inputs)
+    _, working, weight, curvature = losses.terms(program.loss, points)
+    rows = points.weighted(jnp.concatenate(blocks))
+    grad = jnp.sum(rows * (working if weight is None else working * weight)[None, :], axis=1)
+    return {
+        "fun": points.residuals,
+        "jac": (rows if curvature is None else rows * curvature[None, :]).T,
+        "grad": grad,
+        "optimality": max_norm(jnp.where(layout.flatten(active) == 0, grad, 0)),
+    }

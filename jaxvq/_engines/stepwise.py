@@ -1,0 +1,144 @@
+"""Solves that return to Python at each evaluation: for a function on the host, or a callback."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvq._common.arrays import PyTree
+from jaxvq._common.progress import Bar
+from jaxvq._engines.batch import Batch
+from jaxvq._engines.single import advance
+from jaxvq._solvers.box import Box
+from jaxvq._solvers.program import Problem, Program
+from jaxvq._solvers.status import Status
+
+Callback = Callable[[Any], bool]
+"""It sees the result so far after each accepted step, and says whether to stop."""
+
+# Problems that advance together, to share the cost of a return to Python, and the most numbers
+# that they may be told at a time.
+_WIDEST, _MOST_TOLD = 256, 2**20
+
+
+class Teller(Protocol):
+    """What evaluates a function on the host. A problem's first input is its row."""
+
+    @property
+    def told(self) -> slice:
+        """The inputs that hold the function's values and derivatives."""
+
+    @property
+    def is_spent(self) -> bool: ...
+
+    def teller(
+        self, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, sizes: np.ndarray
+    ) -> Callable[[np.ndarray, np.ndarray], list[np.ndarray]]: ...
+
+
+def run(
+    program: Program,
+    batch: Batch,
+    host: Teller | None,
+    progress: bool = False,
+    callback: Callback | None = None,
+) -> PyTree:
+    """With a `callback`, the problems are solved in turn."""
+    width, inputs = 1, batch.problem.inputs[host.told] if host else []
+    if batch.count > 1 and callback is None:
+        width = min(_WIDEST, max(_MOST_TOLD // sum(map(np.size, inputs)), 1))
+    parts = []
+    with Bar(batch.count, progress) as bar:
+        for first in range(0, batch.count, width):
+            places = np.minimum(np.arange(first, first + width), batch.count - 1)
+            count = min(width, batch.count - first)
+            found = _solve(program, batch.gather(places), count, host, callback)
+            parts.append(jax.tree.map(lambda a, k=count: np.asarray(a)[:k], found))
+            bar.add(count)
+    return jax.device_put(batch.unflatten(jax.tree.map(lambda *a: np.concatenate(a), *parts)))
+
+
+def tell_at(program: Program, host: Teller, problem: Problem, x: np.ndarray) -> list[Any]:
+    """The inputs of one problem, with what the host finds at x."""
+    tile = Batch(problem, (), ((),) * len(jax.tree.leaves(problem))).gather(np.zeros(1, int))
+    tell = host.teller(*map(np.array, program.jit(_setting)(tile)))
+    inputs = list(problem.inputs)
+    inputs[host.told] = [each[0] for each in tell(x[None], np.ones(1, bool))]
+    return inputs
+
+
+def _solve(
+    program: Program, tile: Batch, count: int, host: Teller | None, callback: Callback | None
+) -> PyTree:
+    tile, told, steps = jax.device_put(tile), [], 0
+    tell = host and host.teller(*map(np.array, program.jit(_setting)(tile)))
+    state, x, done = program.jit(_start)(tile)
+    step, result = (
+        program.jit(_step, host and (host.told.start, host.told.stop)),
+        program.jit(_result),
+    )
+    while (wanted := ~np.asarray(done) & (np.arange(tile.count) < count)).any():
+        told = tell(np.asarray(x), wanted) if tell else told
+        state, x, done = step(tile, state, told)
+        if callback is not None:
+            so_far = result(tile, state)
+            before, steps = steps, int(np.asarray(so_far.nit)[0])
+            if steps > before and callback(_first(so_far)) and not np.asarray(done)[0]:
+                return so_far._replace(status=np.full(1, Status.STOPPED.value, np.int32))
+        if host and host.is_spent:
+            break
+    return result(tile, state)
+
+
+_first = jax.jit(lambda tree: jax.tree.map(lambda leaf: leaf[0], tree))
+
+
+def _each(function: Callable[..., Any], tile: Batch, *rest: Any) -> Any:
+    """`function(problem, ...)` in each lane. A lone lane is not mapped, so that it can branch."""
+    if tile.count > 1:
+        axes = tile.map(lambda _, axes: 0 if axes else None)
+        places = jnp.arange(tile.count)
+        return jax.vmap(lambda _, *a: function(*a), (0, axes, *[0] * len(rest)))(
+            places, tile.problem, *rest
+        )
+    found = function(tile.take(jnp.int32(0)), *jax.tree.map(lambda leaf: leaf[0], rest))
+    return jax.tree.map(lambda leaf: leaf[None], found)
+
+
+def _setting(program: Program, tile: Batch) -> tuple[Array, ...]:
+    """Each lane's row, bounds, and typical sizes."""
+
+    def one(problem: Problem) -> tuple[Array, ...]:
+        zeros = jnp.zeros(program.layout.size, program.layout.dtype)
+        box = Box(zeros - jnp.inf, zeros + jnp.inf)
+        box = box if problem.bounds is None else Box.of(problem.bounds, program.layout)
+        return problem.inputs[0], *box, zeros if problem.x_scale is None else problem.x_scale
+
+    return _each(one, tile)
+
+
+def _start(program: Program, tile: Batch) -> Any:
+    return _each(lambda problem: _asked(program, problem, program.start(problem)), tile)
+
+
+def _step(program: Program, where: Any, tile: Batch, state: PyTree, told: list[Any]) -> Any:
+    def one(problem: Problem, state: PyTree, told: list[Any]) -> Any:
+        inputs = list(problem.inputs)
+        inputs[slice(*where or (0, 0))] = told
+        after = advance(program, problem._replace(inputs=inputs), state)
+        # A lane that has ended is told nothing true.
+        kept = jax.tree.map(lambda a, b: jnp.where(program.done(state), a, b), state, after)
+        return _asked(program, problem, kept if tile.count > 1 else after)
+
+    return _each(one, tile, state, told)
+
+
+def _asked(program: Program, problem: Problem, state: PyTree) -> tuple[PyTree, Array, Array]:
+    return state, program.ask(problem, state), program.done(state)
+
+
+def _result(program: Program, tile: Batch, state: PyTree) -> PyTree:
+    return _each(program.result, tile, state)
