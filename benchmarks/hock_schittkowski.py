@@ -16,15 +16,6 @@ from jax.flatten_util import ravel_pytree
 
 import jaxvq
 from benchmarks.measure import add_output_flag, note, publish, table
-from jaxvq._common.layout import Layout
-from jaxvq._solvers.box import Box
-from jaxvq._solvers.sqp import program
-from jaxvq._solvers.sqp.lane import Point, start
-from jaxvq._solvers.sqp.review import review
-from jaxvq._solvers.sqp.trip import trip
-from jaxvq._solvers.status import is_success
-
-MOST_VARIABLES, MOST_ROWS = 16, 40
 
 # Random units go up to these powers of ten, for each variable, the value and each constraint.
 POWERS = {"float64": 12, "float32": 5}
@@ -128,9 +119,7 @@ def with_slsqp(problem):
         )
 
 
-def compiled(problem, method, x0, bounds, units):
-    """A program for this problem alone."""
-
+def solve(problem, method, x0, bounds, units):
     def scaled(x, units):
         return (units[x.size :] * problem.values(x.astype(float) / units[: x.size])).astype(x.dtype)
 
@@ -139,45 +128,7 @@ def compiled(problem, method, x0, bounds, units):
     return jaxvq.minimize(lambda x, units: scaled(x, units)[0], x0, (units,), **options)
 
 
-def padded(problem, method, x0, bounds, units):
-    """The same machine, driven from the host and compiled once for all problems.
-
-    The variables that a problem lacks are fixed, and the rows that it lacks have no sides.
-    """
-    n, m, dtype = x0.size, problem.upper.size, x0.dtype
-    x0, *box = np.pad(np.vstack([x0, bounds]), ((0, 0), (0, MOST_VARIABLES - n)))
-    sides = np.full((2, MOST_ROWS), [[-np.inf], [np.inf]], dtype)
-    sides[0, :m], sides[1, :m] = 0, problem.upper
-    solver = jaxvq.Solver(method)
-    given = jax.device_put(program.ConstrainedProblem(x0, [], solver, box, None, None, Box(*sides)))
-    lane = _start(given)
-    while int(lane.phase) < 0:
-        jacobian, values = problem.linearize(np.asarray(lane.trial)[:n] / units[:n])
-        found = np.zeros((MOST_ROWS + 1, MOST_VARIABLES + 1), dtype)
-        with np.errstate(all="ignore"):
-            found[: m + 1, : n + 1] = units[n:, None] * np.c_[values, jacobian / units[:n]]
-        lane = _trip(given, lane, found)
-    success = is_success(np.asarray(lane.phase))
-    return scipy.optimize.OptimizeResult(
-        x=np.asarray(lane.here.x)[:n], success=success, nfev=lane.nfev
-    )
-
-
-def _settings(given):
-    eps = float(np.finfo(given.x0.dtype).eps)
-    return program.settings_for(given, Layout.of(given.x0), eps, eps)
-
-
-_start = jax.jit(lambda given: start(_settings(given), given.x0))
-
-
-@jax.jit
-def _trip(given, lane, found):
-    seen = Point(lane.trial, found[0, 0], found[0, 1:], found[1:, 0], found[1:, 1:])
-    return review(_settings(given), trip(_settings(given), lane, seen)[0])
-
-
-def attempts(problem, methods, solve):
+def attempts(problem, methods):
     """Each solver's name, the dtype, the units, and its end in the problem's own units.
 
     In float32, x, the values and the derivatives are rounded, and the arithmetic between is not.
@@ -192,10 +143,10 @@ def attempts(problem, methods, solve):
         yield method, dtype, kind, np.asarray(result.x) / units[:n], result.success, result.nfev
 
 
-def judged(problem, half, methods, solve):
+def judged(problem, half, methods):
     peer, linearize = with_slsqp(problem), problem.linearize
     ends = [("SLSQP", "float64", "own", peer.x, peer.success, peer.nfev)]
-    ends += attempts(problem, methods, solve)
+    ends += attempts(problem, methods)
     for solver, dtype, units, x, claimed, nfev in ends:
         # SLSQP's default tolerance asks for about the digits of float32.
         feasible, stationary = TOLERANCES["float32" if solver == "SLSQP" else dtype]
@@ -229,16 +180,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="only these problems")
     parser.add_argument("--methods", nargs="+", default=["vbfgs", "bfgs"], help="the first in full")
-    parser.add_argument("--compiled", action="store_true", help="a kernel for each problem")
     add_output_flag(parser)
     flags = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_cpu_enable_async_dispatch", False)
-    rows, solve = [], compiled if flags.compiled else padded
-    places = {}
+    rows, places = [], {}
     for problem in load(flags.names):
         place = places.setdefault(_number(problem.name), len(places))
-        rows += (found := list(judged(problem, place % 2, flags.methods, solve)))
+        rows += (found := list(judged(problem, place % 2, flags.methods)))
         note(problem.name, *(f"{row['nfev']}{'' if row['true'] else '!'}" for row in found))
     publish(flags.out, "hock-schittkowski", table(list(summary(rows))), rows=rows)
 

@@ -18,9 +18,9 @@ from jaxvq._interop.optax.aliases import (
 )
 from jaxvq._interop.scipy_method import scipy_method
 from jaxvq._search.minima import Minima
+from jaxvq._solvers.endings import Status
 from jaxvq._solvers.least_squares.fit import Fit
 from jaxvq._solvers.result import Result
-from jaxvq._solvers.status import Status
 from jaxvq._stored import old_names as _old_names
 from jaxvq._stored.upgrade import upgrade_state
 from jaxvq._updates.line_searches import Exact, Perturbed, Wolfe

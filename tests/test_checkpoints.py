@@ -17,12 +17,14 @@ import optax
 import pytest
 
 import jaxvq
+from jaxvq._solvers.quasi_newton.descent import SEARCHING
+from jaxvq._updates.storages import as_storage
 from tests.support import ROOT, assert_close, assert_identical, bowl
 
 FOLDER, CENTRE = ROOT / "tests" / "data", 0.5
 
-# The notes of earlier stopping tests, which the present one makes anew or does without.
-RETIRED = r"review\.(reach|response)|settling\.(shadows|calm|explored)|survey\.(bent|doubt_above)"
+# What a state goes on from, under today's name.
+KEPT = r"(.*?)\.(?:lane|solve\.descent|descent)\.(x|fun|jac|nit|nfev)$|(\[0\]|.*\.best)$"
 
 
 def solver_run(n=3, bounds=None, **options):
@@ -89,6 +91,12 @@ def unpickle(version):
     return pickle.loads(gzip.decompress((FOLDER / f"pickles-{version}.pkl.gz").read_bytes()))
 
 
+def what_is_kept(leaves):
+    found = {m.groups(""): leaf for path, leaf in leaves.items() if (m := re.match(KEPT, path))}
+    assert found
+    return found
+
+
 def kinds(state):
     return jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), by_path(state))
 
@@ -102,8 +110,7 @@ def test_stored_states_open_whole_and_go_on(name):
         pickled = unpickle(version)[name]
         state = jaxvq.upgrade_state(as_nested_dicts(stored), blank)
         assert kinds(state) == kinds(blank)
-        kept = [path for path in stored if not re.search(RETIRED, path)]
-        assert_identical([by_path(state)[path] for path in kept], [stored[path] for path in kept])
+        assert_identical(what_is_kept(by_path(state)), what_is_kept(stored))
         for opened in state, jaxvq.upgrade_state(pickled, blank):
             assert_close(finish(opened), CENTRE, 1e-5)
 
@@ -114,6 +121,23 @@ def test_an_old_pickle_goes_on_as_it_is(name, version):
     _, step, answer = RUNS[name]()
     state = step(unpickle(version)[name])
     assert_close(answer(advance(step, state, 200)), CENTRE, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["inverse", "delayed", "cholesky", "bounded"])
+@pytest.mark.parametrize("version", VERSIONS)
+def test_the_stored_curvature_gives_the_stored_direction(name, version):
+    options = dict(cholesky="cholesky", bounded=jaxvq.LimitedMemory(2))
+    blank, stored = RUNS[name]()[0], as_nested_dicts(stored_leaves(version, name))
+    state = jaxvq.upgrade_state(stored, blank)
+    descent = state.solve.descent
+    assert descent.phase == SEARCHING
+    times = as_storage(options.get(name, "inverse"), descent.x.size).operator(descent.curvature)
+    assert_close(descent.direction, -times(descent.jac), 1e-9)
+    assert_close(
+        np.clip(descent.x + descent.step * descent.direction, *descent.box or (None, None)),
+        state.point,
+        1e-9,
+    )
 
 
 def test_old_options_and_results_unpickle():

@@ -6,24 +6,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxvq._api.call import Pose, Solved, carry_out
-from jaxvq._common.arrays import PyTree, matmul, matvec
-from jaxvq._engines import Batch
+from jaxvq._api import implicit
+from jaxvq._api.call import Pose, Solved, carry_out, engine_for
+from jaxvq._common.arrays import PyTree, matmul
+from jaxvq._common.layout import Layout
+from jaxvq._engines import solve
+from jaxvq._engines.transformations import transformable
 from jaxvq._inputs.points import as_objective
 from jaxvq._inputs.precision import is_wide
 from jaxvq._inputs.problems import SINGLE, Problems
-from jaxvq._solvers.box import Box
-from jaxvq._solvers.least_squares.uncertainty import marked
-from jaxvq._solvers.program import Problem
+from jaxvq._solvers.covariance import Covariance
 from jaxvq._solvers.quasi_newton.options import Options
+from jaxvq._solvers.result import Result
 from jaxvq._tracing.choose import Callee, callee_for
 from jaxvq._tracing.derivatives import value_and_gradient
-from jaxvq._tracing.objective import Objective
-
-# What the problems that are computed together may hold in their largest array.
-_CHUNK_BYTES = 2**24
+from jaxvq._tracing.objective import derivatives
 
 
 def covariance(
@@ -32,8 +31,8 @@ def covariance(
     """The inverse of the true Hessian at a minimum `x`, in `ravel_pytree` order.
 
     For a negative log-likelihood that is the covariance of the estimate. A variable that the
-    function does not determine has an infinite row and column, and one on a bound has zeros. If
-    the function curves downward in some direction, `x` is no minimum, and the result is NaN.
+    function does not determine has an infinite row and column. One on a bound has the error of a
+    free one, and only a fixed one has zeros. If the function curves downward in some direction, `x` is no minimum, and the result is NaN.
 
     >>> import jax.numpy as jnp, jaxvq
     >>> round(float(jaxvq.covariance(lambda x: (x / 3) ** 2 / 2, 0.0)[0, 0]), 3)
@@ -54,66 +53,38 @@ def covariance(
         return callee_for(problems.calls, problems.count), functools.partial(pose, problems)
 
     def pose(problems: Problems, callee: Callee) -> Callable[[], Solved]:
-        objective, batch = problems.pose(callee, _gradient_and_hessian, "auto")
-        if _of_each not in objective.programs:
-            objective.programs[_of_each] = jax.jit(functools.partial(_of_each, objective))
-        return lambda: Solved(objective.programs[_of_each](batch), None, False)
+        objective, batch = problems.pose(callee, value_and_gradient, "auto")
+        run = functools.partial(
+            solve, Covariance(objective, "matrix", 0), engine=engine_for(callee, "auto")
+        )
+        evaluate = functools.partial(
+            derivatives, callee.function, value_and_gradient, objective.mode
+        )
+        differentiable = functools.partial(
+            implicit.with_tangents,
+            parts=lambda problem: (problem.x0, problem.inputs),
+            of_one_lane=functools.partial(_tangent, objective.layout, evaluate),
+            fields=("hess_inv",),
+        )
+
+        def finish() -> Solved:
+            result = transformable(run, differentiable, batch)
+            return Solved(result.hess_inv, result.x, result.success)
+
+        return finish
 
     return carry_out(read, is_wide(x, args), (x, args, bounds))
 
 
-def _gradient_and_hessian(function: Any, mode: str, x: Array, *_: Any) -> tuple[Array, Array]:
-    def gradient(x: Array) -> tuple[Array, Array]:
-        found = value_and_gradient(function, mode, x)[1]
-        return found, found
+def _tangent(
+    layout: Layout, evaluate: Any, parts: Any, moving: list[Any], result: Result
+) -> tuple[Array]:
+    """dC = −C·dA·C, over the variables that are determined."""
+    theta, d_theta, unpack = implicit.moving_part(parts, moving, result.success)
 
-    try:
-        return jax.jacfwd(gradient, has_aux=True)(x)[::-1]
-    except TypeError:
-        return jax.jacrev(gradient, has_aux=True)(x)[::-1]
+    def hessian(theta: list[Array]) -> Array:
+        x, inputs = unpack(theta)
+        return jax.jacrev(lambda x: evaluate(x, inputs)[1])(layout.flatten(x))
 
-
-def _of_each(objective: Objective, batch: Batch) -> Array:
-    if batch.shape == ():
-        return _of_one(objective, batch.problem)
-    chunk = max(1, min(_CHUNK_BYTES // max(objective.largest_array, 1), batch.count))
-    indices = jnp.arange(batch.count, dtype=jnp.int32)
-    return lax.map(lambda i: _of_one(objective, batch.take(i)), indices, batch_size=chunk)
-
-
-def _of_one(objective: Objective, problem: Problem) -> Array:
-    x, box = objective.layout.flatten(problem.x0), None
-    held = jnp.zeros(x.shape, bool)
-    if problem.bounds is not None:
-        box = Box.of(problem.bounds, objective.layout)
-        held = (x <= box.lower) | (x >= box.upper)
-    gradient, hessian = objective.evaluate(x, problem.inputs)
-    # With a unit diagonal, a variable's units cannot pass for flatness.
-    diagonal = lax.stop_gradient(jnp.abs(jnp.diagonal(hessian)))
-    unit = jnp.where(held | (diagonal == 0), 1, lax.rsqrt(diagonal))
-
-    def scaled(hessian: Array) -> Array:
-        matrix = unit[:, None] * (hessian + hessian.T) / 2 * unit[None, :]
-        return jnp.where(held[:, None] | held[None, :], jnp.eye(x.size, dtype=x.dtype), matrix)
-
-    matrix = scaled(hessian)
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(matrix))
-    eps = float(jnp.finfo(x.dtype).eps)
-    is_small = jnp.abs(values) < eps ** (1 / 3)
-
-    # Beside a curved valley of minima, the curvature along it is small but not zero, and it
-    # vanishes once a Newton step has reached the floor.
-    pull = matvec(vectors.T, jnp.where(held, 0, unit * gradient))
-    floor = x - unit * matvec(vectors, jnp.where(is_small, 0, pull / values))
-    floor = floor if box is None else box.project(floor)
-    nearer = lax.stop_gradient(scaled(objective.evaluate(floor, problem.inputs)[1]))
-    remaining = jnp.sum(vectors * matmul(nearer, vectors), axis=0)
-    noise = 4 * eps * (2 + jnp.max(values))
-    is_flat = (jnp.abs(values) <= noise) | (is_small & (remaining / values < 0.5))
-
-    inverse = matmul(vectors * jnp.where(is_flat, 0, 1 / values)[None, :], vectors.T)
-    # This adds nothing but the derivative, which `eigh` lacks at equal eigenvalues.
-    inverse -= matmul(inverse, matmul(matrix - lax.stop_gradient(matrix), inverse))
-    unknown = jnp.sum(jnp.where(is_flat[None, :], vectors**2, 0), axis=1) > eps ** (2 / 3)
-    found = marked(unit[:, None] * (inverse + inverse.T) / 2 * unit[None, :], unknown, held)
-    return jnp.where(jnp.all(is_flat | (values > 0)), found, jnp.nan)
+    matrix = jnp.nan_to_num(result.hess_inv, posinf=0)
+    return (-matmul(matrix, matmul(jax.jvp(hessian, (theta,), (d_theta,))[1], matrix)),)

@@ -103,6 +103,7 @@ def find_minima(
         as_demands(constraints),
         None,
         x_scale,
+        keep_hess_inv=True,
         diff=diff,
         engine=engine,
     )
@@ -113,7 +114,7 @@ def find_minima(
             _require_a_box(batch)
         layout, restore = program.layout, problems.calls.restore
         plan = Plan(layout, _walkers(layout.size), keep, distinct == "value", x0 is not None)
-        loose = Loose(program, descends=isinstance(program, Minimization))
+        loose = Loose(program) if isinstance(program, Minimization) else program
         limits, chosen = _limits(solves, target, layout), engine_for(callee, engine)
 
         def finish() -> Solved:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jaxvq._api.call import engine_for
 from jaxvq._api.implicit import differentiable
 from jaxvq._common.arrays import PyTree, max_norm
-from jaxvq._engines import Batch, Engine, run, stepwise
+from jaxvq._engines import Batch, Engine, solve, stepwise
 from jaxvq._engines.transformations import transformable
 from jaxvq._inputs.fit_options import FitOptions
 from jaxvq._inputs.problems import Problems
@@ -34,7 +35,7 @@ class Posed:
     progress: bool
 
     def solve(self) -> Fit:
-        fit = functools.partial(run, self.program, engine=self.engine, progress=self.progress)
+        fit = functools.partial(solve, self.program, engine=self.engine, progress=self.progress)
         return transformable(fit, self.derivatives, self.batch)
 
     def with_residuals(self, fit: Fit) -> Fit:
@@ -82,12 +83,15 @@ def pose(
 def _at_the_end(program: Fitting, x: PyTree, active: PyTree, inputs: Any) -> dict[str, Array]:
     layout, (x, inputs) = program.layout, lax.stop_gradient((x, inputs))
     points, blocks = program.objective.evaluate(layout.flatten(x), inputs)
-    _, working, weight, curvature = losses.terms(program.loss, points)
     rows = points.weighted(jnp.concatenate(blocks))
-    grad = jnp.sum(rows * (working if weight is None else working * weight)[None, :], axis=1)
+    grad, weight = jnp.sum(rows * losses.slopes(program.loss, points)[None, :], axis=1), 1
+    if program.loss in losses.ROBUST:
+        # SciPy's: the true curvature, kept positive.
+        curvature = losses.ROBUST[program.loss].curvature((points.residuals / points.f_scale) ** 2)
+        weight = jnp.sqrt(jnp.maximum(curvature, sys.float_info.epsilon))[None, :]
     return {
         "fun": points.residuals,
-        "jac": (rows if curvature is None else rows * curvature[None, :]).T,
+        "jac": (rows * weight).T,
         "grad": grad,
         "optimality": max_norm(jnp.where(layout.flatten(active) == 0, grad, 0)),
     }

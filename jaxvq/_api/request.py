@@ -12,7 +12,7 @@ from jaxvq._api.call import Solved, carry_out, engine_for
 from jaxvq._common import checks
 from jaxvq._common.arrays import PyTree
 from jaxvq._common.precision import in_numpy, is_widened
-from jaxvq._engines import Batch, check_engine, run
+from jaxvq._engines import Batch, check_engine, solve
 from jaxvq._engines.callback import run_with_callback
 from jaxvq._engines.stepwise import Callback
 from jaxvq._engines.transformations import transformable
@@ -20,9 +20,8 @@ from jaxvq._inputs import constraints, precision
 from jaxvq._inputs.constraints import Demand
 from jaxvq._inputs.points import as_objective
 from jaxvq._inputs.problems import Problems
-from jaxvq._solvers.quasi_newton.early_stops import EarlyStops
 from jaxvq._solvers.quasi_newton.options import Options, has_room_for_a_matrix
-from jaxvq._solvers.quasi_newton.program import Form, Minimization
+from jaxvq._solvers.quasi_newton.program import EarlyStops, Form, Minimization
 from jaxvq._solvers.result import Result
 from jaxvq._solvers.sqp.program import ConstrainedMinimization
 from jaxvq._tracing.choose import Callee, callee_for
@@ -88,10 +87,10 @@ class Request:
     def pose(self, problems: Problems, callee: Callee) -> Callable[[], Solved]:
         program, differentiable, batch = self.prepare(problems, callee)
         restore, engine = problems.calls.restore, engine_for(callee, self.engine)
-        solve = functools.partial(run, program, engine=engine, progress=bool(self.progress))
+        run = functools.partial(solve, program, engine=engine, progress=bool(self.progress))
         if (callback := self.callback) is not None:
             shown = in_numpy if is_widened() else lambda so_far: so_far
-            solve = functools.partial(
+            run = functools.partial(
                 run_with_callback,
                 program,
                 lambda a: callback(whole(shown(a), restore)),
@@ -99,7 +98,7 @@ class Request:
             )
 
         def finish() -> Solved:
-            result = transformable(solve, differentiable, batch)
+            result = transformable(run, differentiable, batch)
             return Solved(whole(result, restore), result.x, result.success)
 
         return finish

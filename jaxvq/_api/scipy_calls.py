@@ -10,8 +10,8 @@ from jaxvq._common.arrays import PyTree
 from jaxvq._common.checks import is_known
 from jaxvq._inputs.containers import unmasked
 from jaxvq._inputs.data import is_data, is_list
+from jaxvq._solvers.endings import Status
 from jaxvq._solvers.least_squares.fit import Fit
-from jaxvq._solvers.status import Status
 
 
 def check_gaps(data: PyTree, nan_policy: Any, check_finite: Any) -> None:

@@ -1,30 +1,28 @@
 """The solver as users hold it: options that are checked against a start, and ask-and-tell."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvq._common.arrays import PyTree, Scalar, when
+from jaxvq._common.arrays import PyTree, Scalar
 from jaxvq._common.layout import Layout
 from jaxvq._common.precision import asks_for_float32, can_widen, in_numpy, is_single, widened
 from jaxvq._inputs.bounds import as_bounds
 from jaxvq._inputs.options import prepare
 from jaxvq._inputs.points import as_point, as_value
-from jaxvq._solvers.quasi_newton import lane as lanes
-from jaxvq._solvers.quasi_newton.lane import Lane, Machine
-from jaxvq._solvers.quasi_newton.options import (
-    Options,
-    first_lane,
-    machine_for,
-)
-from jaxvq._solvers.quasi_newton.review import review
-from jaxvq._solvers.quasi_newton.trip import trip
+from jaxvq._solvers.certificate import Point, Precision
+from jaxvq._solvers.certificate.record import Record
+from jaxvq._solvers.quasi_newton import rounds
+from jaxvq._solvers.quasi_newton.descent import Machine
+from jaxvq._solvers.quasi_newton.options import Options, first_descent, machine_for
+from jaxvq._solvers.quasi_newton.program import result_of
+from jaxvq._solvers.quasi_newton.rounds import Solve
 from jaxvq._solvers.result import Result
-from jaxvq._stored.upgrade import is_current, upgraded
+from jaxvq._stored.upgrade import is_earlier, upgrade_state
 
 T = TypeVar("T")
 
@@ -33,15 +31,12 @@ class SolverState(NamedTuple):
     """Plain arrays of fixed shape. Read it through the solver's methods."""
 
     point: PyTree
-    lane: Lane
+    solve: Solve
 
     @property
     def is_wide(self) -> bool:
-        return not isinstance(self.lane.x, Array) and self.lane.x.dtype == np.float64
-
-    def completed(self) -> "SolverState":
-        """This state with the fields that it lacks, if an earlier release stored it."""
-        return self if is_current(self.lane) else self._replace(lane=upgraded(self.lane))
+        x = jax.tree.leaves(self.solve)[0]
+        return not isinstance(x, Array) and x.dtype == np.float64
 
 
 class Solver(Options):
@@ -62,8 +57,8 @@ class Solver(Options):
         storage: `"inverse"` (H), `"hessian"` (B), `"cholesky"` (B's factor), or `LimitedMemory`.
         line_search: `Wolfe`, `Exact` or `Perturbed`.
         gtol: With a number, converged means that the gradient's norm is at most that, and 0 asks
-            for all that the dtype can give. With None, it means that `x` has settled, by a test
-            that is the same in any units, and that the norm is at most 1e-5.
+            for all that the dtype can give. With None, it means that the Hessian shows `x` to be
+            a minimum, by a test that is the same in any units.
         norm: The order of that norm, at least 1.
         maxiter: The most accepted steps. The default is 1000·(n + 4).
         maxfev: The most evaluations. By default only `maxiter` bounds them.
@@ -84,7 +79,7 @@ class Solver(Options):
 
     def ask(self, state: SolverState) -> PyTree:
         """The point at which the solver wants the value and gradient."""
-        return state.point
+        return self._current(state).point
 
     def tell(self, state: SolverState, value: Scalar, gradient: PyTree) -> SolverState:
         """The next state, given the value and `jax.grad`'s gradient at `ask(state)`."""
@@ -92,7 +87,7 @@ class Solver(Options):
         def told() -> SolverState:
             is_like_x = jax.tree.structure(state.point) == jax.tree.structure(gradient)
             slopes = gradient if is_like_x else as_point(gradient, "gradient")
-            return _tell(self, state.completed(), as_value(value), slopes)
+            return _tell(self, self._current(state), as_value(value), slopes)
 
         # An objective that works in float32 takes the solve with it.
         is_wide = state.is_wide and not any(map(is_single, jax.tree.leaves(gradient)))
@@ -100,20 +95,27 @@ class Solver(Options):
 
     def done(self, state: SolverState) -> Array:
         """Whether the solve has ended. Telling it more then changes nothing."""
-        return state.lane.done
+        return self._current(state).solve.done
 
     def result(self, state: SolverState) -> Result:
         """The result so far. Before the end its status is `MAX_STEPS`."""
-        return _in_float64(state.is_wide, (self, state), lambda: _result(self, state.completed()))
+        return _in_float64(
+            state.is_wide, (self, state), lambda: _result(self, self._current(state))
+        )
 
+    def _current(self, state: SolverState) -> SolverState:
+        """The state of this release, for one that an earlier release pickled."""
+        if not is_earlier(state.solve):
+            return state
+        lane: Any = state.solve
 
-def full_trip(
-    machine: Machine, lane: Lane, point: Array, value: Array, gradient: Array
-) -> tuple[Lane, Array]:
-    """`trip`, and then `review` if one is due."""
-    lane, accepted = trip(machine, lane, point, value, gradient)
-    look = functools.partial(review, machine, point=point, value=value, gradient=gradient)
-    return when(lane.in_review, look, lane), accepted
+        def blank(point: PyTree, box: Any) -> SolverState:
+            sides = box and tuple(map(Layout.of(point).unflatten, box))
+            return _init(self, point, sides, None, None)
+
+        for _ in np.shape(lane.fun):
+            blank = jax.vmap(blank)
+        return upgrade_state(state, blank(state.point, lane.box))
 
 
 def _in_float64(is_wide: bool, given: PyTree, compute: Callable[[], T]) -> T:
@@ -123,25 +125,37 @@ def _in_float64(is_wide: bool, given: PyTree, compute: Callable[[], T]) -> T:
         return in_numpy(compute())
 
 
-def _state(machine: Machine, lane: Lane) -> SolverState:
-    return SolverState(machine.layout.unflatten(lanes.ask(machine, lane)), lane)
+def _precision(layout: Layout) -> Precision:
+    eps = max(float(jnp.finfo(dtype).eps) for dtype in (*layout.dtypes, layout.dtype))
+    return Precision(eps, eps, False)
+
+
+def _state(machine: Machine, solve: Solve) -> SolverState:
+    point = rounds.ask(machine, _precision(machine.layout), solve)
+    return SolverState(machine.layout.unflatten(point), solve)
 
 
 @jax.jit
 def _init(solver: Solver, x0: PyTree, bounds: Any, hess_inv0: Any, x_scale: Any) -> SolverState:
+    machine = machine_for(solver, layout := Layout.of(x0))
+    descent = first_descent(solver, x0, bounds, hess_inv0, x_scale)
     return _state(
-        machine_for(solver, Layout.of(x0)), first_lane(solver, x0, bounds, hess_inv0, x_scale)
+        machine,
+        rounds.for_telling(
+            machine, _precision(layout), Solve(descent, Record.first(descent.x, True))
+        ),
     )
 
 
 @jax.jit
 def _tell(solver: Solver, state: SolverState, value: Array, gradient: PyTree) -> SolverState:
-    layout = Layout.of(state.point)
-    machine, point = machine_for(solver, layout), layout.flatten(state.point)
-    lane, _ = full_trip(machine, state.lane, point, value, layout.flatten_gradient(gradient))
-    return _state(machine, lane)
+    machine = machine_for(solver, layout := Layout.of(state.point))
+    seen = Point(layout.flatten(state.point), value, layout.flatten_gradient(gradient))
+    precision = _precision(layout)
+    precision = precision._replace(eps=max(precision.eps, machine.eps(value)))
+    return _state(machine, rounds.tell(machine, precision, state.solve, seen))
 
 
 @jax.jit
 def _result(solver: Solver, state: SolverState) -> Result:
-    return lanes.result(machine_for(solver, Layout.of(state.point)), state.lane, True)
+    return result_of(machine_for(solver, Layout.of(state.point)), state.solve.descent, "matrix")

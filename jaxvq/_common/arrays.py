@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-T = TypeVar("T")
+P, T = ParamSpec("P"), TypeVar("T")
 PyTree = Any
 Scalar = Any
 """A Python number or an array of shape (), traced or not."""
@@ -75,6 +75,17 @@ def when(condition: Array, change: Callable[[T], T], state: T) -> T:
         lambda carry: (jnp.zeros_like(carry[0]), change(carry[1])),
         (condition, state),
     )[1]
+
+
+def promoting(function: Callable[P, T]) -> Callable[P, T]:
+    """It counts a flag as 0 or 1, whatever rules of promotion the user has chosen."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return call
 
 
 def as_floats(*arrays: Any) -> list[Array]:

@@ -108,12 +108,16 @@ class Layout:
     def unflatten_gradient(self, vector: Array) -> PyTree:
         return jax.tree.map(jnp.conj, self.unflatten(vector))
 
-    def snap(self, vector: Array) -> Array:
+    @property
+    def is_coarse(self) -> bool:
+        """Whether some leaf cannot hold all the digits of the vector."""
+        return any(jnp.finfo(dtype).dtype != self.dtype for dtype in self.dtypes)
+
+    def snap(self, vector: Array, is_wider: bool = False) -> Array:
         """Round to what the leaves can hold. XLA may drop a pair of casts, but not this."""
-        formats = [jnp.finfo(dtype) for dtype in self.dtypes]
-        if all(info.dtype == self.dtype for info in formats):
+        if not (self.is_coarse or is_wider):
             return vector
-        parts = zip(self._split(vector), formats, strict=True)
+        parts = zip(self._split(vector), map(jnp.finfo, self.dtypes), strict=True)
         return jnp.concatenate(
             [lax.reduce_precision(x, info.nexp, info.nmant) for x, info in parts]
         )

@@ -37,12 +37,16 @@ def asks_for_float32(start: PyTree) -> bool:
     )
 
 
-def can_widen(arrays: PyTree) -> bool:
-    """Whether JAX is set to float32, and would compute with these now. A TPU has no float64."""
-    if setting("jax_enable_x64") or not all(map(is_known, [*jax.tree.leaves(arrays), canary()])):
-        return False
+def has_float64() -> bool:
+    """A TPU has none."""
     device = setting("jax_default_device")
     return (getattr(device, "platform", device) or jax.default_backend()) != "tpu"
+
+
+def can_widen(arrays: PyTree) -> bool:
+    """Whether JAX is set to float32, and would compute with these now."""
+    is_eager = all(map(is_known, [*jax.tree.leaves(arrays), canary()]))
+    return is_eager and not setting("jax_enable_x64") and has_float64()
 
 
 def is_widened() -> bool:

@@ -3,6 +3,9 @@
 The native kernel knows the two jitted functions by name, and runs each as one pass.
 """
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,22 +13,41 @@ from jax import Array, lax
 
 from jaxvq._common.arrays import matmul
 
+FEW = 4
+"""Up to this n each entry is written out, and stays in a register."""
+
+Terms = list[tuple[Array, Array]]
+"""Σ left·rightᵀ over these (left, right). The sum must be symmetric."""
+
+
+def triangle_times(packed: Array, vector: Array) -> Array:
+    if (n := vector.size) > FEW:
+        return _triangle_times(packed, vector)
+    terms = (
+        (packed[_start(max(i, j)) + min(i, j)] * vector[j] for j in range(n)) for i in range(n)
+    )
+    return jnp.stack([functools.reduce(jnp.add, row) for row in terms])
+
+
+def sweep_triangle(packed: Array, vector: Array, terms: Terms) -> tuple[Array, Array]:
+    """M₊ = M + `terms`, and M₊·vector."""
+    if vector.size > FEW:
+        return _sweep_triangle(packed, vector, terms)
+    places = enumerate(zip(*np.tril_indices(vector.size), strict=True))
+    packed = jnp.stack([sum((a[i] * b[j] for a, b in terms), packed[k]) for k, (i, j) in places])
+    return packed, triangle_times(packed, vector)
+
 
 @jax.jit
-def triangle_times(packed: Array, vector: Array) -> Array:
+def _triangle_times(packed: Array, vector: Array) -> Array:
     return matmul(unpack(packed, vector.size), vector)
 
 
 @jax.jit
-def sweep_triangle(
-    packed: Array, vector: Array, scale: Array, squares: list[tuple[Array, Array]]
-) -> tuple[Array, Array]:
-    """M₊ = scale·M + Σ weight·row·rowᵀ over the (weight, row) in `squares`, and M₊·vector."""
+def _sweep_triangle(packed: Array, vector: Array, terms: Terms) -> tuple[Array, Array]:
     i, j = _places(vector.size)
-    packed = scale * packed
-    for weight, row in squares:
-        packed += (weight * _take(row, i)) * _take(row, j)
-    return packed, triangle_times(packed, vector)
+    packed = sum((_take(left, i) * _take(right, j) for left, right in terms), packed)
+    return packed, _triangle_times(packed, vector)
 
 
 def pack(matrix: Array) -> Array:
@@ -34,13 +56,18 @@ def pack(matrix: Array) -> Array:
 
 
 def pack_diagonal(diagonal: Array) -> Array:
+    if diagonal.size <= FEW:
+        places = zip(*np.tril_indices(diagonal.size), strict=True)
+        return jnp.stack(
+            [diagonal[i] if i == j else jnp.zeros((), diagonal.dtype) for i, j in places]
+        )
     i, j = _places(diagonal.size)
     return jnp.where(i == j, _take(diagonal, i), 0)
 
 
 def unpack(packed: Array, n: int) -> Array:
     i, j = (lax.broadcasted_iota(np.int32, (n, n), axis) for axis in (0, 1))
-    return _take(packed, _row_start(lax.max(i, j)) + lax.min(i, j))
+    return _take(packed, _start(lax.max(i, j)) + lax.min(i, j))
 
 
 def _places(n: int) -> tuple[Array, Array]:
@@ -48,11 +75,11 @@ def _places(n: int) -> tuple[Array, Array]:
     place = lax.iota(np.int32, n * (n + 1) // 2)
     # Row i starts at i(i + 1)/2, so this is i or i + 1.
     above = lax.round(lax.sqrt(2 * place.astype(np.float32)) - 0.25).astype(np.int32)
-    row = above - (_row_start(above) > place).astype(np.int32)
-    return row, place - _row_start(row)
+    row = above - (_start(above) > place).astype(np.int32)
+    return row, place - _start(row)
 
 
-def _row_start(row: Array) -> Array:
+def _start(row: Any) -> Any:
     return (row * (row + 1)) >> 1
 
 

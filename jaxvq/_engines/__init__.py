@@ -2,5 +2,6 @@
 
 from jaxvq._engines.batch import Batch
 from jaxvq._engines.choose import Engine, check_engine, run
+from jaxvq._engines.passes import solve
 
-__all__ = ["Batch", "Engine", "check_engine", "run"]
+__all__ = ["Batch", "Engine", "check_engine", "run", "solve"]

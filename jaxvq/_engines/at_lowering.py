@@ -11,11 +11,11 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from jaxvq._common.arrays import PyTree
+from jaxvq._common.arrays import PyTree, setting, x64
 
 _solve_p = Primitive("jaxvq_solve")
 _solve_p.multiple_results = True
-_solve_p.def_abstract_eval(lambda *_, body, avals: avals)
+_solve_p.def_abstract_eval(lambda *_, body, avals, is_wide: avals)
 
 
 @_solve_p.def_impl
@@ -25,7 +25,10 @@ def _run_alone(*leaves: Any, **params: Any) -> Any:
 
 
 def decide_at_lowering(
-    body: Callable[[str, str | None, PyTree], PyTree], shapes: PyTree, operands: PyTree
+    body: Callable[[str, str | None, PyTree], PyTree],
+    shapes: PyTree,
+    operands: PyTree,
+    is_wide: bool = False,
 ) -> PyTree:
     """`body(platform, obstacle, operands)`, with results of these `shapes`.
 
@@ -39,17 +42,29 @@ def decide_at_lowering(
 
     # Inside a `shard_map`, types also say along which axes of the mesh the results vary.
     avals = jax.make_jaxpr(jax.ffi.ffi_call("never called", wanted))(*leaves).out_avals
-    return jax.tree.unflatten(results, _solve_p.bind(*leaves, body=flat_body, avals=tuple(avals)))
+    return jax.tree.unflatten(
+        results, _solve_p.bind(*leaves, body=flat_body, avals=tuple(avals), is_wide=is_wide)
+    )
+
+
+def in_float64(body: Callable[[PyTree], PyTree], shapes: PyTree, operands: PyTree) -> PyTree:
+    """`body(operands)`, traced and lowered with float64 enabled."""
+    return decide_at_lowering(lambda _, __, operands: body(operands), shapes, operands, True)
 
 
 def _lowering(platform: str, obstacle: str | None = None) -> Callable[..., Any]:
-    def lower(context: Any, *operands: Any, body: Callable[..., Any], avals: Any) -> Any:
+    def lower(
+        context: Any, *operands: Any, body: Callable[..., Any], avals: Any, is_wide: bool
+    ) -> Any:
         try:
             exported = context.module_context.lowering_parameters.for_export
             reason = "an exported program cannot hold a kernel" if exported else obstacle
         except AttributeError as error:
             reason = f"JAX does not say whether this program is for export ({error})"
-        return mlir.lower_fun(lambda *leaves: body(platform, reason, *leaves))(context, *operands)
+        with x64(is_wide or setting("jax_enable_x64")):
+            return mlir.lower_fun(lambda *leaves: body(platform, reason, *leaves))(
+                context, *operands
+            )
 
     return lower
 

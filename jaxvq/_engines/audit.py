@@ -14,8 +14,9 @@ import numpy as np
 from jaxvq._common.arrays import PyTree, is_key
 from jaxvq._common.jaxprs import equations, in_haste
 from jaxvq._engines.batch import Batch
-from jaxvq._solvers.program import Problem, Program
-from jaxvq._solvers.status import is_success
+from jaxvq._engines.kernels import settings
+from jaxvq._solvers.endings import Status, is_success
+from jaxvq._solvers.program import Handover, Problem, Program, final
 
 # So many problems are checked, and so many successes, spread from the first to the last.
 _SAMPLE = 8
@@ -32,10 +33,27 @@ _MARGIN = 16
 
 def audit(program: Program, batch: Batch, results: PyTree) -> str | None:
     """How the results differ from JAX's by more than rounding explains, if they do."""
-    rows = np.union1d(_spread(np.arange(batch.count)), _spread(successes(results)))
+    count = len(jax.tree.leaves(problem := batch.problem._replace(earlier=None)))
+    batch, claims, results = (
+        Batch(problem, batch.shape, batch.axes[:count]),
+        successes(results),
+        final(results),
+    )
+    rows = np.union1d(_spread(np.arange(batch.count)), _spread(claims))
     cases = [_case(batch, results, np.unravel_index(row, batch.shape or 1)) for row in rows]
-    traced = jax.jit(lambda *case: program.evidence(*case)).trace(*cases[0])
-    evidence, inside = in_haste(traced.lower()), list(equations(traced.jaxpr.eqns))
+    # The passes of one solve have the same evidence.
+    leaves, structure = jax.tree.flatten(cases[0])
+    key = (
+        "evidence",
+        structure,
+        *map(jax.typeof, leaves),
+        getattr(program, "loss", None),
+        settings(),
+    )
+    if key not in (kept := program.objective.programs):
+        traced = jax.jit(lambda *case: program.evidence(*case)).trace(*cases[0])
+        kept[key] = in_haste(traced.lower()), list(equations(traced.jaxpr.eqns))
+    evidence, inside = kept[key]
     dtypes = {v.aval.dtype for e in inside for v in e.outvars if hasattr(v.aval, "dtype")}
     has_singles = not dtypes.isdisjoint(map(np.dtype, (np.float32, np.complex64)))
     eps = np.finfo(np.float32 if has_singles else np.float64).eps
@@ -52,7 +70,11 @@ def audit(program: Program, batch: Batch, results: PyTree) -> str | None:
 
 def successes(results: PyTree) -> np.ndarray:
     """Their rows. Results that have no status count as successes."""
-    status: Any = np.asarray(getattr(results, "status", 0))
+    if isinstance(results, Handover):
+        # A pass leaves what it has found to be judged by the next.
+        status: Any = np.asarray(results.result.status)
+        return np.flatnonzero(is_success(status) | (status == Status.MAX_STEPS))
+    status = np.asarray(getattr(results, "status", 0))
     return np.flatnonzero(is_success(status))
 
 
@@ -73,7 +95,7 @@ def _compare(
 ) -> str | None:
     numbers = evidence(problem, result)
     claimed, found = map(_flat, numbers)
-    # Below the root of the least number, products underflow, and a solve may have lifted them.
+    # Below the root of the least number, products underflow.
     least = np.finfo(np.float32 if eps > 1e-10 else np.float64).tiny ** 0.5
     rng = np.random.default_rng(0)
     low = high = np.where(np.isfinite(found), found, np.nan)

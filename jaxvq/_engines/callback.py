@@ -12,8 +12,8 @@ from jaxvq._engines import stepwise
 from jaxvq._engines.batch import Batch
 from jaxvq._engines.single import advance
 from jaxvq._engines.stepwise import Callback, Teller
-from jaxvq._solvers.program import Problem, Program
-from jaxvq._solvers.status import Status
+from jaxvq._solvers.endings import Status
+from jaxvq._solvers.program import Problem, Program, final
 
 
 def run_with_callback(
@@ -21,7 +21,7 @@ def run_with_callback(
 ) -> PyTree:
     """One problem at a time. In an eager call, the callback's exceptions stay themselves."""
     if not (batch.is_traced or batch.count == 0):
-        return stepwise.run(program, batch, host, callback=callback)
+        return final(stepwise.run(program, batch, host, callback=callback))
     indices = jnp.arange(batch.count)
     return batch.unflatten(lax.map(lambda i: _solve(program, callback, batch.take(i)), indices))
 
@@ -29,7 +29,7 @@ def run_with_callback(
 def _solve(program: Program, callback: Callback, problem: Problem) -> PyTree:
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         state = advance(program, problem, carry[0])
-        so_far = program.result(problem, state)
+        so_far = final(program.result(problem, state))
 
         def call_back(_: Any) -> Any:
             flag = jax.ShapeDtypeStruct((), bool)
@@ -39,6 +39,6 @@ def _solve(program: Program, callback: Callback, problem: Problem) -> PyTree:
 
     first = program.start(problem), jnp.int32(0), jnp.bool_(False)
     state, *_ = lax.while_loop(lambda carry: ~program.done(carry[0]) & ~carry[2], step, first)
-    result = program.result(problem, state)
+    result = final(program.result(problem, state))
     stopped = jnp.int32(Status.STOPPED.value)
     return result._replace(status=jnp.where(program.done(state), result.status, stopped))

@@ -46,7 +46,13 @@ def kernel_for(request: Request, batch: Batch) -> Kernel | str:
         source = kept(program, key, lambda: target.Source(jaxprs, batch.axes, len(batch.shape)))
         if not request.insist and (reason := source.why_slower(batch.count)):
             return reason
-        kernel = source.compile(batch.count)
+        # The few problems of a late pass go their own ways, so large ones should share no vector.
+        is_late = (
+            request.platform == "cpu"
+            and getattr(batch.problem, "earlier", None) is not None
+            and not program.is_shortcut
+        )
+        kernel = source.compile(min(batch.count, 2) if is_late else batch.count)
     except TooLong as limit:
         reason = (
             f"{limit}. JAX unrolls a Python loop: if the function has a long one, use whole "

@@ -13,8 +13,8 @@ from jaxvq._common.progress import Bar
 from jaxvq._engines.batch import Batch
 from jaxvq._engines.single import advance
 from jaxvq._solvers.box import Box
-from jaxvq._solvers.program import Problem, Program
-from jaxvq._solvers.status import Status
+from jaxvq._solvers.endings import Status
+from jaxvq._solvers.program import Problem, Program, final
 
 Callback = Callable[[Any], bool]
 """It sees the result so far after each accepted step, and says whether to stop."""
@@ -84,13 +84,13 @@ def _solve(
         told = tell(np.asarray(x), wanted) if tell else told
         state, x, done = step(tile, state, told)
         if callback is not None:
-            so_far = result(tile, state)
+            so_far = final(result(tile, state))
             before, steps = steps, int(np.asarray(so_far.nit)[0])
             if steps > before and callback(_first(so_far)) and not np.asarray(done)[0]:
                 return so_far._replace(status=np.full(1, Status.STOPPED.value, np.int32))
         if host and host.is_spent:
             break
-    return result(tile, state)
+    return result(tile, state) if callback is None else final(result(tile, state))
 
 
 _first = jax.jit(lambda tree: jax.tree.map(lambda leaf: leaf[0], tree))

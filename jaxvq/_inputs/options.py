@@ -12,7 +12,6 @@ from jaxvq._common import checks
 from jaxvq._common.layout import Layout
 from jaxvq._common.warn import warn
 from jaxvq._inputs.points import as_point
-from jaxvq._solvers.quasi_newton.early_stops import EarlyStops
 from jaxvq._solvers.quasi_newton.options import (
     OPTION_NAMES,
     Options,
@@ -20,6 +19,7 @@ from jaxvq._solvers.quasi_newton.options import (
     check_values,
     has_room_for_a_matrix,
 )
+from jaxvq._solvers.quasi_newton.program import EarlyStops
 from jaxvq._updates.line_searches import Wolfe
 from jaxvq._updates.line_searches.strong_wolfe import StrongWolfe
 from jaxvq._updates.rules import as_rule

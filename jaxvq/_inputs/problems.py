@@ -63,7 +63,9 @@ class Problems:
             count = None if in_axes is SINGLE else _batch_size(form, axes)
             moved = list(map(_to_front, jax.tree.leaves(form, is_leaf=is_list), axes))
             varies = [axis is not None for axis in axes]
-            structure = jax.tree_util.treedef_tuple(jax.tree.structure(a, is_list) for a in form[1:])
+            structure = jax.tree_util.treedef_tuple(
+                jax.tree.structure(a, is_list) for a in form[1:]
+            )
             data = moved[split:]
             forms.append(Arguments(structure, data, varies[split:], list(map(is_data, data))))
         x0, x0_varies = jax.tree.unflatten(jax.tree.structure(x0), moved[:split]), varies[:split]

@@ -15,7 +15,7 @@ from jaxvq._inputs.bounds import of_scipy
 from jaxvq._inputs.callback import as_callback
 from jaxvq._inputs.problems import SINGLE
 from jaxvq._solvers.box import Box
-from jaxvq._solvers.status import Status
+from jaxvq._solvers.endings import Status
 from jaxvq._tracing.choose import on_the_host
 
 

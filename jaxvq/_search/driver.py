@@ -11,22 +11,23 @@ from jax import Array, lax
 
 from jaxvq._common.arrays import select
 from jaxvq._common.progress import Bar
-from jaxvq._engines import Batch, Engine, run
+from jaxvq._engines import Batch, Engine, solve
 from jaxvq._engines.transformations import transformable
 from jaxvq._search import rounds
 from jaxvq._search.draws import derive
-from jaxvq._search.loose import Loose, Stakes
+from jaxvq._search.loose import Stakes
 from jaxvq._search.minima import Minima
 from jaxvq._search.rounds import Plan, Search
 from jaxvq._search.stopping import FEWEST_ROUNDS, MOST, Limits
 from jaxvq._search.walkers import Hops
+from jaxvq._solvers.program import Program, final
 
 # An eager search returns to Python this often, which lets Ctrl-C and the progress bar through.
 _SLICE_SECONDS = 0.2
 
 
 def find(
-    program: Loose,
+    program: Program,
     plan: Plan,
     engine: Engine,
     batch: Batch,
@@ -57,19 +58,19 @@ def find(
 
 
 def _check_kernel(
-    program: Loose, plan: Plan, engine: str, batch: Batch, limits: Limits, search: Any
+    program: Program, plan: Plan, engine: str, batch: Batch, limits: Limits, search: Any
 ) -> None:
     """A kernel is compared with JAX only in an eager call, so a new search makes one."""
     key = "checked", plan, engine, jax.tree.structure(batch)
     if key not in program.compiled and engine != "xla" and batch.count:
-        run(program, program.jit(_ask, plan)(batch, limits, search)[1], engine)
+        solve(program, program.jit(_ask, plan)(batch, limits, search)[1], engine)
         program.compiled[key] = True
 
 
-def _start(program: Loose, plan: Plan, batch: Batch, seed: Array) -> Search:
+def _start(program: Program, plan: Plan, batch: Batch, seed: Array) -> Search:
     def one(index: Array) -> Search:
-        problem = batch.take(index)
-        shapes = jax.eval_shape(lambda p: program.inner.result(p, program.inner.start(p)), problem)
+        problem, inner = batch.take(index), getattr(program, "inner", program)
+        shapes = jax.eval_shape(lambda p: final(inner.result(p, inner.start(p))), problem)
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return rounds.start(
             plan,
@@ -84,7 +85,7 @@ def _start(program: Loose, plan: Plan, batch: Batch, seed: Array) -> Search:
 
 
 def _advance(
-    program: Loose,
+    program: Program,
     plan: Plan,
     engine: str,
     batch: Batch,
@@ -93,12 +94,12 @@ def _advance(
     count: Array,
 ) -> tuple[Search, Minima]:
     """At most `count` rounds."""
-    solve = functools.partial(run, program, engine=engine)
+    run = functools.partial(solve, program, engine=engine)
 
     def one_round(carry: tuple[Array, Search]) -> tuple[Array, Search]:
         made, search = carry
         hops, lanes = _ask(program, plan, batch, limits, search)
-        results = transformable(solve, lambda solve: solve, lanes)
+        results = transformable(run, lambda run: run, lanes)
         return made + 1, _tell(program, plan, batch, limits, search, hops, results)
 
     _, search = lax.while_loop(
@@ -110,24 +111,30 @@ def _advance(
 
 
 def _round_on_the_host(
-    program: Loose, plan: Plan, engine: Engine, batch: Batch, limits: Limits, search: Search, _: Any
+    program: Program,
+    plan: Plan,
+    engine: Engine,
+    batch: Batch,
+    limits: Limits,
+    search: Search,
+    _: Any,
 ) -> tuple[Search, Minima]:
     hops, lanes = program.jit(_ask, plan)(batch, limits, search)
-    search = program.jit(_tell, plan)(batch, limits, search, hops, run(program, lanes, engine))
+    search = program.jit(_tell, plan)(batch, limits, search, hops, solve(program, lanes, engine))
     return search, program.jit(_minima_of_each, plan)(batch, search)
 
 
-def _tell(_: Loose, plan: Plan, batch: Batch, limits: Limits, *round: Any) -> Search:
+def _tell(_: Program, plan: Plan, batch: Batch, limits: Limits, *round: Any) -> Search:
     with jax.numpy_rank_promotion("allow"):
         return _each(functools.partial(rounds.tell, plan, limits), batch)(*round)
 
 
-def _minima_of_each(_: Loose, plan: Plan, batch: Batch, search: Search) -> Minima:
+def _minima_of_each(_: Program, plan: Plan, batch: Batch, search: Search) -> Minima:
     return _each(functools.partial(_minima, plan), batch)(search)
 
 
 def _ask(
-    program: Loose, plan: Plan, batch: Batch, limits: Limits, search: Search
+    program: Program, plan: Plan, batch: Batch, limits: Limits, search: Search
 ) -> tuple[Hops, Batch]:
     """The batch with one more dimension, along which the walkers lie."""
 

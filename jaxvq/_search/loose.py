@@ -1,4 +1,4 @@
-"""A solve that is given up once it cannot matter. One that may be kept is polished to the end."""
+"""A descent that is given up once it cannot matter. Only one that may be kept is certified."""
 
 import dataclasses
 from collections.abc import Hashable
@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvq._common.arrays import PyTree
+from jaxvq._solvers.endings import Status
 from jaxvq._solvers.program import Evaluator, Footprint, Placement, Problem, Program
-from jaxvq._solvers.status import Status
 
 # A solve is taken to have at most this many of its recent falls still to go. It is large, as
 # one that creeps past a saddle may fall a long way yet.
@@ -34,90 +34,57 @@ class Stakes(NamedTuple):
         return left < jnp.minimum(value - self.kept_below, matters)
 
 
-class State(NamedTuple):
-    solve: Any
-    x: Array
-    value: Array
+class Watched(NamedTuple):
+    state: Any
     fall: Array
-    stride: Array
-    is_level: Array
-
-
-class Outcome(NamedTuple):
-    x: PyTree
-    rest: Any
-    """The `Result`, but for its x."""
-    stride: Array
-    """The last step of each variable, or its longest since the value stopped changing."""
-
-    @property
-    def status(self) -> Array:
-        return self.rest.status
-
-    @property
-    def result(self) -> Any:
-        return self.rest._replace(x=self.x)
 
 
 @dataclasses.dataclass(frozen=True)
 class Loose(Program):
-    """Another program, whose solve ends `STOPPED` if it is given up."""
+    """A minimisation without constraints, which ends `STOPPED` if it is given up."""
 
     inner: Program
-    descends: bool
-    """Whether each step lowers the value. With constraints it need not, and nothing is given up."""
 
     @property
     def objective(self) -> Evaluator:  # type: ignore[override]
         return self.inner.objective
 
-    def ask(self, problem: Problem, state: State) -> Array:
-        return self.inner.ask(problem, state.solve)
+    def passes(self, problem: Problem, is_traced: bool) -> list[Program]:
+        first, *later = self.inner.passes(problem, is_traced)
+        return [Loose(first), *later]
 
-    def start(self, problem: Problem) -> State:
-        unknown = jnp.full_like(problem.stakes.resolution, jnp.inf)
-        x = self.layout.flatten(problem.x0)
-        return State(
-            self.inner.start(problem),
-            x,
-            unknown,
-            unknown,
-            jnp.zeros_like(x),
-            jnp.bool_(False),
-        )
+    def ask(self, problem: Problem, watched: Watched) -> Array:
+        return self.inner.ask(problem, watched.state)
 
-    def trip(self, problem: Problem, state: State) -> State:
-        solve = self.inner.trip(problem, state.solve)
-        so_far, steps = self.inner.result(problem, solve), state.solve.lane.nit
-        x, value = self.layout.flatten(so_far.x), so_far.fun.astype(state.value.dtype)
-        stepped = so_far.nit > steps
-        is_level = state.value - value <= 8 * jnp.finfo(value.dtype).eps * jnp.abs(value)
-        longest = jnp.where(is_level & state.is_level, state.stride, 0)
-        stride = jnp.where(stepped, jnp.maximum(jnp.abs(x - state.x), longest), state.stride)
-        earlier = jnp.where(steps == 0, 0, _MEMORY * state.fall)
-        fall = jnp.where(stepped, jnp.maximum(state.value - value, earlier), state.fall)
-        if self.descends:
-            # The first steps are short for want of a scale, and not because the end is near.
-            can_tell = stepped & (steps > 1) & ~self.inner.done(solve)
-            is_idle = can_tell & problem.stakes.are_settled(value, _FALLS_LEFT * fall)
-            solve = solve._replace(lane=solve.lane.in_phase(Status.STOPPED, is_idle))
-        return State(solve, x, value, fall, stride, jnp.where(stepped, is_level, state.is_level))
+    def start(self, problem: Problem) -> Watched:
+        return Watched(self.inner.start(problem), jnp.zeros_like(problem.stakes.resolution))
 
-    def review(self, problem: Problem, state: State) -> State:
-        return state._replace(solve=self.inner.review(problem, state.solve))
+    def trip(self, problem: Problem, watched: Watched) -> Watched:
+        state = self.inner.trip(problem, watched.state)
+        before, after = watched.state.solve.descent, state.solve.descent
+        stepped = after.nit > before.nit
+        fall = jnp.maximum(before.fun - after.fun, _MEMORY * watched.fall)
+        # The first steps are short for want of a scale, and not because the end is near.
+        is_idle = stepped & (before.nit > 1) & ~self.inner.done(state)
+        is_idle &= problem.stakes.are_settled(after.fun, _FALLS_LEFT * fall)
+        is_idle |= state.solve.in_review & (after.fun > problem.stakes.kept_below)
+        solve = state.solve._replace(descent=after.in_phase(Status.STOPPED, is_idle))
+        return Watched(state._replace(solve=solve), jnp.where(stepped, fall, watched.fall))
 
-    def result(self, problem: Problem, state: State) -> Outcome:
-        result = self.inner.result(problem, state.solve)
-        return Outcome(result.x, result._replace(x=None), state.stride)
+    def review(self, problem: Problem, watched: Watched) -> Watched:
+        return watched._replace(state=self.inner.review(problem, watched.state))
 
-    def evidence(self, problem: Problem, outcome: Outcome) -> tuple[PyTree, PyTree]:
-        return self.inner.evidence(problem, outcome.result)
+    def result(self, problem: Problem, watched: Watched) -> PyTree:
+        return self.inner.result(problem, watched.state)
 
-    def done(self, state: State) -> Array:
-        return self.inner.done(state.solve)
+    def evidence(self, problem: Problem, result: PyTree) -> tuple[PyTree, PyTree]:
+        return self.inner.evidence(problem, result)
 
-    def in_review(self, state: State) -> Array:
-        return self.inner.in_review(state.solve)
+    def done(self, watched: Watched) -> Array:
+        return self.inner.done(watched.state)
+
+    def in_review(self, watched: Watched) -> Array:
+        return self.inner.in_review(watched.state)
 
     def footprint(self, problem: Problem) -> Footprint:
         return self.inner.footprint(problem)

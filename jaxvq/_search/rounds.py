@@ -10,13 +10,13 @@ from jaxvq._common.arrays import PyTree, select
 from jaxvq._common.layout import Layout
 from jaxvq._search import walkers as walking
 from jaxvq._search.ends import Ends, agree, merged
-from jaxvq._search.loose import Outcome, Stakes
+from jaxvq._search.loose import Stakes
 from jaxvq._search.region import Region
 from jaxvq._search.stopping import Limits, Tally, is_done
 from jaxvq._search.walkers import Hops, Walkers
 from jaxvq._solvers.box import Box
+from jaxvq._solvers.endings import Status
 from jaxvq._solvers.result import Result
-from jaxvq._solvers.status import Status
 
 
 class Plan(NamedTuple):
@@ -73,27 +73,24 @@ def ask(plan: Plan, limits: Limits, search: Search) -> tuple[Hops, Stakes]:
     return hops._replace(x=x), Stakes(*jnp.broadcast_arrays(*stakes))
 
 
-def tell(plan: Plan, limits: Limits, search: Search, hops: Hops, outcome: Outcome) -> Search:
-    results = outcome.result
+def tell(plan: Plan, limits: Limits, search: Search, hops: Hops, results: Result) -> Search:
     region, wanted, layout = search.region, _wanted(plan, limits, search), plan.layout
     x, gradient = (
         jax.vmap(layout.flatten)(results.x),
         jax.vmap(layout.flatten_gradient)(results.jac),
     )
-    # Constraints hold the gradient up, so that it says nothing of what is left to gain.
-    gradient = gradient if results.maxcv is None else jnp.zeros_like(gradient)
-    ends = Ends.of(region, x, results.fun.astype(x.dtype), gradient, outcome.stride)
+    ends = Ends.of(region, x, results, gradient)
     minima = ends.only(results.success & wanted)
     # A walk may pass through a kink or a plateau, though neither is a minimum.
     lost = [results.status == each.value for each in (Status.UNBOUNDED, Status.NOT_FINITE)]
     passable = ~(lost[0] | lost[1]) & (results.success | (results.maxcv is None))
-    walkers = walking.advance(region, search.walkers, hops, ends.only(passable & wanted))
+    walkers = walking.advance(search.walkers, hops, ends.only(passable & wanted))
 
-    kept = merged(region, search.kept, minima, plan.by_value)
+    kept = merged(search.kept, minima, plan.by_value)
     before, lowest = search.kept.rows(slice(1)), kept.rows(slice(1))
-    is_lower = (lowest.value < before.value)[0] & ~agree(region, lowest, before)[0]
+    is_lower = (lowest.value < before.value)[0] & ~agree(lowest, before)[0]
     counted = search.confirms & ~is_lower & ~search.walkers.is_new
-    confirms = counted | agree(region, minima, lowest)
+    confirms = counted | agree(minima, lowest)
     tally = search.tally.after(
         solves=jnp.sum(wanted, dtype=jnp.int32),
         nfev=jnp.sum(jnp.where(wanted, results.nfev, 0), dtype=jnp.int32),

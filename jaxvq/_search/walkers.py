@@ -109,11 +109,11 @@ def propose(region: Region, walkers: Walkers, seed: Array, number: Array) -> Hop
     return Hops(x, region.side(x, by_decades) * sides[:, None], taken_below, is_single)
 
 
-def advance(region: Region, walkers: Walkers, hops: Hops, ends: Ends) -> Walkers:
+def advance(walkers: Walkers, hops: Hops, ends: Ends) -> Walkers:
     """Move each walker or not, and follow what the hops say of the settings."""
     old, hopped, resolution = walkers.at, ~walkers.is_new, walkers.resolution
     fall, gain = old.value - ends.value, walkers.best - ends.value
-    stayed = agree(region, ends, old) | (jnp.abs(fall) <= resolution)
+    stayed = agree(ends, old) | (jnp.abs(fall) <= resolution)
     gained = hopped & ~stayed & (gain > resolution + ends.error)
     age = jnp.where(hopped, walkers.age + 1, 0)
     best_age = jnp.where(gained | ~hopped, age, walkers.best_age)

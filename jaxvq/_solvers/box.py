@@ -1,4 +1,4 @@
-"""Box bounds: a projected search along a direction from the reduced curvature."""
+"""Where a solve may go. In a box, the search is projected and the curvature reduced (Bertsekas)."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,6 +13,38 @@ from jaxvq._common.checks import Flag, require
 from jaxvq._common.layout import Layout
 from jaxvq._updates.rules import Rule
 from jaxvq._updates.storages import Curvature, Pair, Storage
+
+
+class Everywhere(NamedTuple):
+    def project(self, x: Array) -> Array:
+        """The nearest allowed point."""
+        return x
+
+    def inward(self, x: Array, step: Array) -> Array:
+        """`step`, turned around to fit: as a whole if that will do, and else by coordinates."""
+        return step
+
+    def feasible(self, x: Array, direction: Array) -> Array:
+        """The part of `direction` that can be followed from `x`."""
+        return direction
+
+    def holds(self, x: Array, gradient: Array) -> Array:
+        """The variables that a bound keeps from going downhill."""
+        return jnp.zeros(x.shape, bool)
+
+    def advance(
+        self,
+        storage: Storage,
+        curvature: Curvature,
+        rule: Rule,
+        pair: Pair,
+        x: Array,
+        gradient: Array,
+        direction: Array,
+        accepted: Array,
+    ) -> tuple[Curvature, Array]:
+        """`Storage.advance`, for a step that ends at `x`."""
+        return storage.advance(curvature, rule, pair, gradient, direction, accepted)
 
 
 class Box(NamedTuple):
@@ -73,6 +105,9 @@ class Box(NamedTuple):
         fixed = self.blocks(x, -gradient)
         gradient = jnp.where(accepted & ~fixed, gradient, 0)
         return curvature, _reduced_direction(times_h, gradient, fixed)
+
+
+Region = Everywhere | Box
 
 
 def _reduced_direction(times_h: Callable[[Array], Array], gradient: Array, fixed: Array) -> Array:

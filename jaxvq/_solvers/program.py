@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import jax
 from jax import Array
@@ -28,6 +28,15 @@ class Problem(NamedTuple):
     """With constraints, the range of each of their rows."""
     stakes: Any = None
     """In a search, the values that decide whether this solve can matter."""
+    earlier: Any = None
+    """In a later pass, the `Handover` of the one before."""
+
+
+class Handover(NamedTuple):
+    """What the first pass gives, if others may follow. They give only a new `result`."""
+
+    result: Any
+    notes: PyTree
 
 
 class Evaluator(Protocol):
@@ -49,8 +58,16 @@ class Evaluator(Protocol):
         """The jaxpr of one evaluation."""
 
     @property
-    def may_be_negative(self) -> bool:
-        """False if the function's form shows that a value of 0 is the least."""
+    def has_products(self) -> bool:
+        """Whether JAX can differentiate it once more, at a fair cost."""
+
+    @property
+    def has_constant_slope(self) -> bool:
+        """Whether its second output, the gradient, is not computed from x."""
+
+    @property
+    def widened(self) -> "Evaluator":
+        """The same with all its arithmetic in float64."""
 
     @property
     def slope_eps(self) -> float | None:
@@ -60,7 +77,10 @@ class Evaluator(Protocol):
     def programs(self) -> dict[Hashable, Any]:
         """What engines have compiled for it."""
 
-    def evaluate(self, x: Array, inputs: list[Any], lift: Array | None = None) -> PyTree: ...
+    def depends_on(self, variables: Array, x: Array, inputs: list[Any]) -> Array:
+        """Whether its first output depends on those of this mask anywhere, if perhaps not at x."""
+
+    def evaluate(self, x: Array, inputs: list[Any]) -> PyTree: ...
 
 
 class Footprint(NamedTuple):
@@ -83,6 +103,22 @@ class Program(abc.ABC):
     """
 
     objective: Evaluator
+
+    is_shortcut: ClassVar[bool] = False
+    """Whether this is a pass whose work the next would do too, only more slowly."""
+    needs_float64: ClassVar[bool] = False
+
+    def passes(self, problem: Problem, is_traced: bool) -> list["Program"]:
+        """The programs that together do the work of this one, and more of it for some problems."""
+        return [self]
+
+    def takes_up(self, so_far: Any) -> Array:
+        """Whether this pass has work to do on a problem. It reads only `status` and `ending`."""
+        raise NotImplementedError
+
+    def at(self, problem: Problem, result: PyTree) -> PyTree:
+        """`result`, after its x has been rounded."""
+        return result
 
     @property
     def layout(self) -> Layout:
@@ -142,3 +178,8 @@ class Program(abc.ABC):
             bound = functools.partial(loop, self, *static)
             self.compiled[key] = jax.jit(functools.wraps(loop)(lambda *arrays: bound(*arrays)))
         return self.compiled[key]
+
+
+def final(outcome: PyTree) -> PyTree:
+    """The result in what a program gives."""
+    return outcome.result if isinstance(outcome, Handover) else outcome

@@ -9,8 +9,7 @@ from jax import Array
 from jaxvq._common.arrays import PyTree, array_module
 from jaxvq._common.checks import is_known
 from jaxvq._common.node import Node
-from jaxvq._solvers.quasi_newton.endings import Ending
-from jaxvq._solvers.status import Status, is_success
+from jaxvq._solvers.endings import Status, describe, is_success
 
 
 class History(NamedTuple):
@@ -93,7 +92,7 @@ class Result(Node):
     @property
     def message(self) -> str:
         """What happened and what to try. In a batch, one line for each cause that occurs."""
-        return Ending.describe(self.status, self.ending)
+        return describe(self.status, self.ending)
 
     def best(self) -> "Result":
         """The lane with the lowest value among the successful ones, or among all if none is."""

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.dtypes import canonicalize_dtype
 
-from jaxvq._common.arrays import PyTree, is_key
-from jaxvq._solvers.quasi_newton.lane import IDLE, PROBING, Lane, Origin, Record
-from jaxvq._solvers.quasi_newton.settle.settling import Settling
-from jaxvq._solvers.quasi_newton.settle.survey import Survey
-from jaxvq._solvers.quasi_newton.units import Units
+from jaxvq._common.arrays import PyTree, is_key, promoting
+from jaxvq._common.layout import Layout
+from jaxvq._solvers.quasi_newton.descent import ANCHORING, SEARCHING
+from jaxvq._stored.retired import Lane
+from jaxvq._updates.storages.dense import Direct, Factor
 
 
 def upgrade_state(stored: Any, like: PyTree) -> PyTree:
@@ -34,33 +34,93 @@ def upgrade_state(stored: Any, like: PyTree) -> PyTree:
     return _fill(stored, like, "")
 
 
-def is_current(lane: Lane) -> bool:
-    return getattr(lane.settling, "swing", None) is not None
+def is_earlier(part: Any) -> bool:
+    """Whether this part of a state was unpickled from a release before 0.4."""
+    return isinstance(part, Lane)
 
 
-def upgraded(lane: Lane) -> Lane:
-    """A solver's lane of an earlier release. Probes under way begin again."""
-    if jnp.ndim(lane.fun) > 0:
-        return jax.vmap(upgraded)(lane)
-    x = jnp.asarray(lane.x)
-    if lane.units is None:  # Release 0.1.0 kept H in the user's units.
-        lane = lane._replace(
-            units=Units.of(jnp.ones_like(x), 1),
-            origin=Origin(x, jnp.full_like(x, lane.length), jnp.bool_(True)),
-            safe_step=jnp.full((), jnp.inf, x.dtype),
-        )
-    return lane._replace(
-        phase=jnp.where(lane.phase <= PROBING, IDLE, lane.phase),
-        review=Record(*(getattr(lane.review, name) for name in Record._fields)),
-        settling=_overlaid(Settling.first(jnp.abs(x)), lane.settling),
-        survey=_overlaid(Survey.blank(x), lane.survey),
+@promoting
+def _solver_fields(stored: Any, lane: Any, like: Any) -> dict[str, Any]:
+    """It goes on from x, H and the counts. These releases kept H in units of their own."""
+    x, phase, nfev, length = (
+        jnp.asarray(_at(lane, name)) for name in ("x", "phase", "nfev", "length")
     )
+    unit = root = size = jnp.ones_like(x) * length[..., None]
+    per_value, is_chosen = jnp.ones_like(length), False
+    if _at(lane, "units") is None:
+        unit = root = jnp.ones_like(x)
+    else:
+        unit, per_value = _at(lane, "units", "x"), _at(lane, "units", "per_value")
+        root = unit * jnp.sqrt(per_value)[..., None]
+        root, size = jnp.where(root > 0, root, 1), _at(lane, "origin", "size")
+        is_chosen = _at(lane, "origin", "chosen")[..., None]
+    searches, lacks_units = phase == SEARCHING, (nfev == 0) & _at(lane, "unscaled")
+    first_fun = jnp.where(nfev == 0, 0 * length, _at(lane, "first_fun"))
+    descent = _kept(lane, like.solve.descent) | {
+        "curvature": _rescaled(_at(lane, "curvature"), like.solve.descent.curvature, root),
+        "direction": jnp.where(searches[..., None], _at(lane, "direction") * unit, 0),
+        "slope": jnp.where(searches, _at(lane, "slope") / per_value, 0),
+        "search": like.solve.descent.search,
+        "phase": jnp.where(phase < SEARCHING, ANCHORING, phase),
+        "unit": jnp.where(lacks_units[..., None], -size * is_chosen, jnp.where(size > 0, size, 1)),
+        "first_fun": first_fun,
+    }
+    origin = x if _at(lane, "origin") is None else _at(lane, "origin", "x")
+    record = like.solve.record._replace(origin=origin, due=like.solve.record.due + nfev)
+    # Probes that were under way are dropped, and x is evaluated again.
+    point = _fill(_at(stored, "point"), like.point, ".point")
+
+    def here(x: Any, point: Any) -> Any:
+        return jnp.where(jnp.expand_dims(phase < SEARCHING, range(phase.ndim, x.ndim)), x, point)
+
+    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[phase.ndim :], a.dtype), point)
+    unflatten = Layout.of(one).unflatten
+    for _ in phase.shape:
+        unflatten = jax.vmap(unflatten)
+    solve = like.solve._replace(descent=descent, record=record)
+    return {"point": jax.tree.map(here, unflatten(x), point), "solve": solve}
 
 
-def _overlaid(fresh: Any, stored: Any) -> Any:
-    """`fresh`, with each field that `stored` has too."""
-    found = {name: getattr(stored, name, None) for name in fresh._fields}
-    return fresh._replace(**{name: field for name, field in found.items() if field is not None})
+def _training_fields(stored: Any, lane: Any, like: Any) -> dict[str, Any]:
+    notes = {name: _at(lane, name) for name in ("length", "unscaled")}
+    notes["strikes"] = _at(lane, "review", "strikes")
+    return _kept(stored, like) | {
+        "descent": _kept(lane, like.descent) | {"least_norm": _at(lane, "best", "grad_norm")},
+        "watch": _kept(_at(stored, "watch"), like.watch) | notes,
+        "count": _at(lane, "nit") if _at(stored, "count") is None else _at(stored, "count"),
+    }
+
+
+def _kept(stored: Any, like: Any) -> dict[str, Any]:
+    """The fields of `like`, as they were stored if they were."""
+    found = {name: _at(stored, name) for name in like._fields}
+    return {name: getattr(like, name) if a is None else a for name, a in found.items()}
+
+
+def _rescaled(stored: Any, like: Any, root: Any) -> dict[str, Any]:
+    """The curvature of root·H·root."""
+    left, right = root[..., :, None], root[..., None, :]
+    matrix = (
+        1 / left
+        if isinstance(like, Factor)
+        else 1 / (left * right)
+        if isinstance(like, Direct)
+        else left * right
+    )
+    factors = {"matrix": matrix, "rows": right, "s": right, "y": 1 / right, "base": root**2}
+    fields = _kept(stored, like)
+    if "base" in fields and np.ndim(fields["base"]) < root.ndim:
+        fields["base"] = fields["base"][..., None]
+    return {name: a * factors[name] if name in factors else a for name, a in fields.items()}
+
+
+def _at(stored: Any, *names: str) -> Any:
+    for name in names:
+        if isinstance(stored, Mapping):
+            stored = stored.get(name)
+        else:
+            stored = getattr(stored, name) if name in getattr(stored, "_fields", ()) else None
+    return stored
 
 
 def _fill(stored: Any, like: PyTree, path: str) -> PyTree:
@@ -68,6 +128,10 @@ def _fill(stored: Any, like: PyTree, path: str) -> PyTree:
     children, treedef = jax.tree.flatten_with_path(like, is_leaf=lambda node: node is not like)
     if children and children[0][0] == ():
         return _leaf(stored, like, path)
+    for field, fields in ("solve", _solver_fields), ("descent", _training_fields):
+        if type(like).__module__.startswith("jaxvq") and field in getattr(like, "_fields", ())[1:]:
+            lane = _at(stored, field) if is_earlier(_at(stored, field)) else _at(stored, "lane")
+            stored = stored if lane is None else fields(stored, lane, like)
     # A field with a default is one that a later release added.
     added = (
         getattr(like, "_field_defaults", {}) if type(like).__module__.startswith("jaxvq") else {}

@@ -39,7 +39,12 @@ class Check:
     """Compares one trace with the function, at points near the starts and at answers."""
 
     def __init__(
-        self, function: Function, captured: list[Any], arguments: Arguments, plain: Plain, is_made_up: bool
+        self,
+        function: Function,
+        captured: list[Any],
+        arguments: Arguments,
+        plain: Plain,
+        is_made_up: bool,
     ) -> None:
         """Numbers that are made up, under a transformation, may well overflow in the trace alone."""
         self._is_made_up = is_made_up
@@ -57,6 +62,12 @@ class Check:
         self._compiled = self._compiled or _compiled(function, inputs)
         evaluate = functools.partial(self._compiled, inputs)
         difference = self._compare(evaluate, x, theirs)
+        if difference and not self._is_made_up:
+            # XLA's optimiser has faults too, so JAX's operations, one by one, have the last word.
+            one_by_one = tracing(
+                lambda: _outputs(function, inputs, x.astype(function.layout.dtype))
+            )
+            difference = difference if self._compare(lambda _: one_by_one, x, theirs) else None
         if not (difference and any(isinstance(output.value, jax.Array) for output in theirs)):
             return difference
         # A function in JAX may count on arrays that `+=` leaves alone. In float64 they hold all of
@@ -138,19 +149,19 @@ def _irregular(n: int, seed: int) -> np.ndarray:
     return rng.uniform(0.3, 1, n) * rng.choice([-1, 1], n)
 
 
+def _outputs(function: Function, inputs: list[Any], x: Any) -> Any:
+    leaves, count = jax.tree.leaves(function.layout.unflatten(x)), len(function.input_variables)
+    flat = function.structure.evaluate(inputs[count:], *leaves, *inputs[:count])
+    return [output[:2] for output in jax.tree.structure(function.outputs).unflatten(flat)]
+
+
 def _compiled(function: Function, inputs: list[Any]) -> Callable[..., Any]:
     """A function of the inputs with the constants, and of x. It holds none of the user's data."""
-    layout, count = function.layout, len(function.input_variables)
-    treedef = jax.tree.structure(function.outputs)
-
-    def outputs(inputs: list[Any], x: jax.Array) -> Any:
-        leaves = jax.tree.leaves(layout.unflatten(x))
-        flat = function.structure.evaluate(inputs[count:], *leaves, *inputs[:count])
-        return [output[:2] for output in treedef.unflatten(flat)]
+    layout, treedef = function.layout, jax.tree.structure(function.outputs)
 
     def compile_it() -> Callable[..., Any]:
         x = np.zeros(layout.size, layout.dtype)
-        lowered = tracing(lambda: jax.jit(outputs).lower(inputs, x))
+        lowered = tracing(lambda: jax.jit(functools.partial(_outputs, function)).lower(inputs, x))
         is_large = max(map(np.size, inputs), default=0) > _LARGE
         return lowered.compile() if is_large else in_haste(lowered)
 

@@ -26,6 +26,7 @@ from jaxvq._tracing.host import Host
 # JAX unrolls a Python loop, and each operation then takes about 20 ms to compile with its
 # derivatives. A few problems are solved sooner on the host, and no kernel holds the second number.
 _LONG_FOR_A_FEW, _FEW, _TOO_LONG = 800, 16, 4000
+_LONGEST = 10_000
 
 # So many answers of a batch are checked.
 _ANSWERS = 3
@@ -116,16 +117,20 @@ def callee_for(calls: Calls, count: int | None) -> Callee:
                 return callee
             length = len(callee.function.jaxpr.eqns)
             is_long = length > (_LONG_FOR_A_FEW if (count or 1) <= _FEW else _TOO_LONG)
-            if is_long and not is_traced:
-                why = f"{_place(calls)} has {length} operations, too many to compile. {_FOR_A_LOOP}"
-                break
             eagerly = jax.ensure_compile_time_eval() if is_traced else contextlib.nullcontext()
             with eagerly, np.errstate(all="ignore"):
                 if not (
                     samples := _samples(calls, must_work=False) if samples is None else samples
                 ):
                     return callee
-                check = Check(callee.function, callee.captured, callee.reading, samples[0][0], is_traced)
+                # One that is written in JAX would be slower still on the host.
+                is_in_jax = isinstance(jax.tree.leaves(samples[0][3])[0], jax.Array)
+                if is_long and not is_traced and not (is_in_jax and length <= _LONGEST):
+                    why = f"{_place(calls)} has {length} operations, too many to compile. {_FOR_A_LOOP}"
+                    break
+                check = Check(
+                    callee.function, callee.captured, callee.reading, samples[0][0], is_traced
+                )
                 found = (check.difference(*sample) for _, *sample in samples)
                 if (difference := next(filter(None, found), None)) is None:
                     return dataclasses.replace(callee, check=check)
@@ -250,5 +255,5 @@ def _line(error: BaseException | None) -> str:
 def _progress(error: Exception) -> tuple[Any, ...]:
     """The attempt that got furthest has met the real obstacle. If none failed inside the user's
     function, that is what it returned."""
-    lines = [frame.lineno or 0 for frame in _frames(error)]
+    lines = [(frame.lineno or 0, frame.colno or 0) for frame in _frames(error)]
     return not lines, lines, isinstance(error, Untraceable)

@@ -15,35 +15,26 @@ Outputs = Callable[[Array], list[Output]]
 
 
 def value_and_gradient(
-    function: Outputs, mode: str, x: Array, _: PyTree = None, lift: Any = 1.0
+    function: Outputs, mode: str, x: Array, _: PyTree = None
 ) -> tuple[Array, Array, PyTree]:
-    """The first function's value, flat gradient and aux.
-
-    `lift` enters where the mode begins, so that it keeps every partial result from underflowing.
-    """
+    """The first function's value, flat gradient and aux."""
 
     def with_aux(x: Array) -> tuple[Array, PyTree]:
         value, _, aux = function(x)[0]
-        lifted = value * jnp.asarray(lift).astype(value.dtype)
-        return lifted if mode == "reverse" else value, (lifted, aux)
+        return value, (value, aux)
 
-    if mode == "reverse":
-        gradient, (value, aux) = jax.grad(with_aux, has_aux=True)(x)
-    else:
-        # Tangents also pass through the large numbers of a model, so they need room above.
-        seed = jnp.minimum(jnp.asarray(lift, x.dtype), 2.0 ** (jnp.finfo(x.dtype).maxexp * 5 / 8))
-        from_x = jax.jacfwd(lambda move: with_aux(x + seed * move), has_aux=True)
-        gradient, (value, aux) = from_x(jnp.zeros_like(x))
-        gradient = gradient.astype(x.dtype) * (lift / seed)
+    gradient, (value, aux) = (jax.grad if mode == "reverse" else jax.jacfwd)(
+        with_aux, has_aux=True
+    )(x)
     return value, gradient.astype(x.dtype), aux
 
 
 def given_gradient(
-    function: Outputs, mode: str, x: Array, _: PyTree = None, lift: Any = 1.0
+    function: Outputs, mode: str, x: Array, _: PyTree = None
 ) -> tuple[Array, Array, PyTree]:
     """Stands for `value_and_gradient` where the function gives the gradient itself."""
     value, gradient, aux = function(x)[0]
-    return value * jnp.asarray(lift).astype(value.dtype), gradient.astype(x.dtype) * lift, aux
+    return value, gradient.astype(x.dtype), aux
 
 
 def with_constraints(

@@ -63,7 +63,11 @@ def trace(
     """With `change(f)` for each of the user's functions. It also gives what they captured."""
     pairs = map(arguments.only_traced, (arguments.leaves, arguments.batched))
     data, fun = list(map(one_problem, *pairs)), calls.parts[0].fun
-    key = _key(calls, arguments, data, change) if isinstance(fun, types.FunctionType | functools.partial) else None
+    key = (
+        _key(calls, arguments, data, change)
+        if isinstance(fun, types.FunctionType | functools.partial)
+        else None
+    )
     if key is not None and (last := _LAST_TRACE.get(fun)) and last[0] == key:
         return last[1]
     changed = dataclasses.replace(calls, parts=[part.through(change) for part in calls.parts])

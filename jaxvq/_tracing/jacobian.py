@@ -54,14 +54,19 @@ class Observed(NamedTuple):
             used &= ~jnp.isnan(deviation)
             deviation = jnp.where(used, deviation, 1)
             weight = jnp.where(deviation > 0, 1 / deviation, jnp.nan)
-        y, weight = jnp.where(used, y, 0), jnp.where(used, weight, 0)
+        y, weight = (
+            jnp.where(used, y, 0),
+            used if self.deviation is None else jnp.where(used, weight, 0),
+        )
         if self.factor is not None:
             prediction, y = (
                 solve_triangular(self.factor.astype(a.dtype), jnp.where(used, a, 0), lower=True)
                 for a in (prediction, y)
             )
         weights = [weight] * (1 + jnp.iscomplexobj(y))
-        return Points(*(_real_vector(values, dtype) for values in (prediction, y, weights)), scale)
+        flat = [_real_vector(values, dtype) for values in (prediction, y)]
+        kind = bool if self.deviation is None else dtype
+        return Points(*flat, _real_vector(weights, kind), scale)
 
 
 def _real_vector(values: PyTree, dtype: Any) -> Array:
@@ -85,10 +90,8 @@ class Jacobian:
         return _OTHER_MODE[offered] if self.is_auto else offered
 
     def __call__(
-        self, function: Outputs, mode: str, x: Array, observed: Observed, _: Array
+        self, function: Outputs, mode: str, x: Array, observed: Observed
     ) -> tuple[Points, list[Array]]:
-        """The last argument is an objective's lift, which a fit does not need."""
-
         def seen(value: PyTree) -> tuple[Array, Points]:
             points = observed.points(value, x.dtype)
             return points.prediction, points

@@ -7,13 +7,14 @@ that is still everywhere, and a Python float for one that moves everywhere. Thos
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from jaxvq._tracing.steps import REARRANGING, Slot, Step
+from jaxvq._tracing.steps import REARRANGING, Slot, Step, flatten, inputs_of
 
 # Elementwise, with an infinite derivative or value at some operand.
 ROOTS = {"sqrt", "cbrt", "pow", "asin", "acos", "acosh"}
@@ -130,3 +131,15 @@ def _total(motions: Iterable[Any]) -> Any:
     if any(isinstance(motion, float) for motion in moving):
         return 1.0
     return functools.reduce(operator.add, moving) if moving else None
+
+
+def is_reached(function: Callable[[Array], Array], x: Array, variables: Array) -> Array:
+    """Whether `function` depends on the variables of this mask anywhere, if perhaps not at x."""
+    closed = jax.make_jaxpr(function)(x)
+    inputs = inputs_of(closed, [x], [True])
+    steps, (output,) = flatten(closed, inputs, through_rules=True)
+    for step in steps:
+        step.record(step.apply(*step.operands))
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        motion = Motions({inputs[0]: variables.astype(x.dtype)})[output]
+    return jnp.zeros((), bool) if motion is None else jnp.any(motion != 0)

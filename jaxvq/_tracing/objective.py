@@ -10,24 +10,25 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxpr_as_fun
 from jax.sharding import get_abstract_mesh
 
 from jaxvq._common.arrays import PyTree, setting
 from jaxvq._common.checks import is_known
+from jaxvq._common.jaxprs import in_double_precision, wider
 from jaxvq._common.layout import Layout
 from jaxvq._tracing.calls import Output
 from jaxvq._tracing.fingerprint import fingerprint
 from jaxvq._tracing.function import Function, tracing
 from jaxvq._tracing.limits import with_limits
-from jaxvq._tracing.sign import is_never_negative
+from jaxvq._tracing.motion import is_reached
 from jaxvq._tracing.structure import Structure, equations, has_custom_rules
 
 T = TypeVar("T")
 
-Derive = Callable[[Callable[[Array], list[Output]], str, Array, PyTree, Array], PyTree]
-"""`derive(function, mode, x, data, lift)` gives values and derivatives, in the mode that is named.
-`data` are what it needs beside the function, and `lift` is a factor on a minimisation's value."""
+Derive = Callable[[Callable[[Array], list[Output]], str, Array, PyTree], PyTree]
+"""`derive(function, mode, x, data)` gives values and derivatives, in the mode that is named.
+`data` are what it needs beside the function."""
 
 _MODES = {"auto": ("reverse", "forward"), "reverse": ("reverse",), "forward": ("forward",)}
 
@@ -56,6 +57,36 @@ class Recent(Generic[T]):
 
 _OBJECTIVES: Recent["Objective"] = Recent()
 
+# Any other primitive is asked for its derivative, which takes a trace.
+_DIFFERENTIABLE = set(
+    [
+        "add",
+        "add_any",
+        "sub",
+        "mul",
+        "div",
+        "neg",
+        "integer_pow",
+        "square",
+        "sqrt",
+        "rsqrt",
+        "exp",
+        "log",
+        "sin",
+        "cos",
+        "reduce_sum",
+        "slice",
+        "pad",
+        "broadcast_in_dim",
+        "reshape",
+        "squeeze",
+        "concatenate",
+        "split",
+        "convert_element_type",
+        "dot_general",
+    ]
+)
+
 # An index table up to this size is compiled in, which spares the checks of its range.
 _LARGEST_TABLE = 4096
 
@@ -71,17 +102,48 @@ class Objective:
     closed: Any
     outputs: PyTree
     """The shapes of what `evaluate` gives."""
-    may_be_negative: bool
     slope_eps: float | None
     programs: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
     """What engines have compiled. It lives here so that it is freed with the objective."""
 
-    def evaluate(self, x: Array, inputs: list[Any], lift: Array | None = None) -> PyTree:
+    def evaluate(self, x: Array, inputs: list[Any]) -> PyTree:
         """What `derive` gives. Custom rules are gone from it: differentiate the `Function`."""
-        factor = np.ones((), x.dtype) if lift is None else lift
-        leaves = jax.tree.leaves(inputs)
-        flat = jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, x, *leaves, factor)
+        flat = jax.core.eval_jaxpr(
+            self.closed.jaxpr, self.closed.consts, x, *jax.tree.leaves(inputs)
+        )
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
+
+    def depends_on(self, variables: Array, x: Array, inputs: list[Any]) -> Array:
+        """Whether its first output does, anywhere. That of a function on the host does not."""
+        return is_reached(lambda x: jax.tree.leaves(self.evaluate(x, inputs))[0], x, variables)
+
+    @functools.cached_property
+    def has_products(self) -> bool:
+        """Through a loop of unknown length, a second derivative would be slow to compile."""
+        inside = {equation.primitive.name for equation in equations(self.closed.eqns)}
+        if self.slope_eps is not None or "while" in inside:
+            return False
+        if not inside <= _DIFFERENTIABLE:
+            x, *inputs = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in self.closed.in_avals)
+            try:
+                jax.eval_shape(
+                    lambda x, a: jax.linearize(lambda x: self.evaluate(x, a), x)[0], x, inputs
+                )
+            except (ValueError, TypeError, NotImplementedError):
+                return False
+        return True
+
+    @functools.cached_property
+    def has_constant_slope(self) -> bool:
+        derived = {self.closed.jaxpr.invars[0]}
+        for equation in self.closed.jaxpr.eqns:
+            if not derived.isdisjoint(_variables(equation.invars)):
+                derived.update(equation.outvars)
+        return derived.isdisjoint(_variables(self.closed.jaxpr.outvars[1:2]))
+
+    @functools.cached_property
+    def widened(self) -> "Objective":
+        return Widened(self)  # type: ignore[return-value]
 
     @functools.cached_property
     def largest_array(self) -> int:
@@ -93,6 +155,46 @@ class Objective:
                 inside = equations([equation])
                 largest = max([largest, *(_bytes(v.aval) for e in inside for v in e.outvars)])
         return largest
+
+
+class Widened:
+    """An objective with all its arithmetic in float64. That must be enabled to evaluate it."""
+
+    def __init__(self, narrow: Objective) -> None:
+        # Not `narrow` itself, which holds this.
+        self.closed, self.slope_eps, self.has_products = narrow.closed, None, narrow.has_products
+        self.layout = dataclasses.replace(
+            narrow.layout, dtypes=tuple(map(wider, narrow.layout.dtypes))
+        )
+        self.outputs = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, wider(a.dtype)), narrow.outputs
+        )
+        self.has_constant_slope = narrow.has_constant_slope
+        self.largest_array = 2 * narrow.largest_array
+        self.programs: dict[Hashable, Any] = {}
+
+    def depends_on(self, variables: Array, x: Array, inputs: list[Any]) -> Array:
+        leaves = jax.tree.leaves(inputs)
+        return is_reached(lambda x: in_double_precision(self.closed, x, *leaves)[0], x, variables)
+
+    def evaluate(self, x: Array, inputs: list[Any]) -> PyTree:
+        closed, leaves = self.closed, jax.tree.leaves(inputs)
+        at = jax.custom_jvp(functools.partial(in_double_precision, closed))
+
+        @at.defjvp
+        def along(primals: Any, tangents: Any) -> Any:
+            """Promotion drops the rules of functions such as `logaddexp`, so it comes second."""
+
+            def narrow(v: Array, x: Array, *rest: Any) -> Any:
+                return jax.jvp(lambda x: jaxpr_as_fun(closed)(x, *rest), (x,), (v,))
+
+            traced, shapes = jax.make_jaxpr(narrow, return_shape=True)(
+                closed.in_avals[0], *closed.in_avals
+            )
+            flat = in_double_precision(traced, tangents[0], *primals)
+            return jax.tree.unflatten(jax.tree.structure(shapes), flat)
+
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), at(x, *leaves))
 
 
 def check_diff(diff: Any) -> None:
@@ -126,14 +228,14 @@ def _by_value(function: Function, derive: Derive, diff: str, data: PyTree) -> An
     structure, count = function.structure, len(function.input_variables)
 
     def build(tables: dict[int, Any]) -> tuple[str, Any, PyTree]:
-        def derived(mode: str, x: Array, inputs: list[Any], lift: Array) -> PyTree:
+        def derived(mode: str, x: Array, inputs: list[Any]) -> PyTree:
             *inputs, data = _with(tables, inputs)
 
             def at(x: Array) -> list[Any]:
                 leaves = jax.tree.leaves(layout.unflatten(x))
                 return structure.evaluate(inputs[count:], *leaves, *inputs[:count])
 
-            return derive(lambda x: outputs.unflatten(with_limits(at, x)), mode, x, data, lift)
+            return derive(lambda x: outputs.unflatten(with_limits(at, x)), mode, x, data)
 
         return _trace_in_a_mode(derived, diff, _shapes(function, structure.constants, data))
 
@@ -147,11 +249,9 @@ def _by_derivative(function: Function, derive: Derive, diff: str, data: PyTree) 
     structure, count = Structure(closed, closed.consts), len(function.input_variables)
 
     def build(tables: dict[int, Any]) -> tuple[str, Any, PyTree]:
-        def rebuilt(x: Array, inputs: list[Any], lift: Array) -> list[Any]:
+        def rebuilt(x: Array, inputs: list[Any]) -> list[Any]:
             *inputs, data = _with(tables, inputs)
-            return structure.evaluate(
-                inputs[count:], x, *inputs[:count], *jax.tree.leaves(data), lift
-            )
+            return structure.evaluate(inputs[count:], x, *inputs[:count], *jax.tree.leaves(data))
 
         return mode, jax.make_jaxpr(rebuilt)(*_shapes(function, structure.constants, data)), outputs
 
@@ -159,10 +259,10 @@ def _by_derivative(function: Function, derive: Derive, diff: str, data: PyTree) 
 
 
 def derivatives(
-    function: Function, derive: Derive, mode: str, x: Array, inputs: list[Any], lift: Any = 1.0
+    function: Function, derive: Derive, mode: str, x: Array, inputs: list[Any]
 ) -> PyTree:
     """What the objective's `evaluate` gives, with the function's custom rules still in place."""
-    return derive(lambda x: function(x, inputs), mode, x, inputs[-1], lift)
+    return derive(lambda x: function(x, inputs), mode, x, inputs[-1])
 
 
 def _find(
@@ -174,10 +274,7 @@ def _find(
     marks = tuple((place, fingerprint(table)) for place, table in tables.items())
 
     def new(marks: Hashable, tables: dict[int, Any]) -> Objective:
-        may_be_negative = not is_never_negative(function.jaxpr)
-        return Objective(
-            function.layout, marks, *build(tables), may_be_negative, function.slope_eps
-        )
+        return Objective(function.layout, marks, *build(tables), function.slope_eps)
 
     return _OBJECTIVES.get(
         key,
@@ -203,10 +300,10 @@ def _trace_in_a_mode(
 
 
 def _shapes(function: Function, constants: list[Any], data: PyTree) -> tuple[Any, ...]:
-    """Those of x, the inputs and the lift."""
+    """Those of x and the inputs."""
     size, dtype = function.layout.size, function.layout.dtype
     inputs = [v.aval for v in function.input_variables] + list(map(jax.typeof, constants))
-    return jax.ShapeDtypeStruct((size,), dtype), [*inputs, data], jax.ShapeDtypeStruct((), dtype)
+    return jax.ShapeDtypeStruct((size,), dtype), [*inputs, data]
 
 
 def _with(tables: dict[int, Any], inputs: list[Any]) -> list[Any]:

@@ -26,6 +26,8 @@ class Choice(NamedTuple):
     phi: Scalar
     b: Array
     h: Array
+    per_tau: Array
+    """1/τ, which some rules have without a division."""
 
     @property
     def a(self) -> Array:
@@ -110,7 +112,7 @@ def hessian_update(choice: Choice, Bs: Array, y: Array, sy: Array) -> Update:
 
 
 def inverse_update(choice: Choice, Hy: Array, s: Array, sy: Array) -> Update:
-    return _update(1 / choice.tau, choice.psi, Hy, s, sy, choice.h)
+    return _update(choice.per_tau, choice.psi, Hy, s, sy, choice.h)
 
 
 def _update(

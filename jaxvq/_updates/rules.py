@@ -46,7 +46,8 @@ class Rule(Node):
 
     def choose(self, b: Array, h: Array, log_det: Array | None, n: int) -> Choice:
         log_det = jnp.zeros_like(b) if log_det is None else log_det
-        return Choice(*self.scalars(b, h, log_det, n), b, h)
+        tau, phi = self.scalars(b, h, log_det, n)
+        return Choice(tau, phi, b, h, 1 / tau)
 
     def update_hessian(self, B: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
         """The next Hessian approximation, with B₊s = y."""
@@ -87,6 +88,13 @@ class VBFGS(Rule):
 
     def scalars(self, b: Array, h: Array, log_det: Array, n: int) -> tuple[Array, Scalar]:
         return self.potential.ratio(log_det, 1 / b, n), 0.0
+
+    def choose(self, b: Array, h: Array, log_det: Array | None, n: int) -> Choice:
+        choice = super().choose(b, h, log_det, n)
+        if self.uses_log_det:
+            return choice
+        # A power of 1/b, so its reciprocal is that power of b.
+        return choice._replace(per_tau=self.potential.ratio(0 * b, b, n))
 
 
 class VDFP(Rule):

@@ -63,7 +63,7 @@ def test_flat_held_and_downward_directions(x64_off):
     lower, signs = np.array([-9, -9, -9, 0, -9]), np.array([1.0, 1, 1, -1])
     found = jaxvq.covariance(fun, x, (signs,), in_axes=(0, 0), bounds=(lower, None))
     for matrix in found[:3]:
-        np.testing.assert_allclose(np.diagonal(matrix), [np.inf, np.inf, 0.5, 0, np.inf], rtol=1e-5)
+        np.testing.assert_allclose(np.diagonal(matrix), [np.inf, np.inf, 1, 0.5, np.inf], rtol=1e-5)
     assert np.isnan(found[3]).all()
 
 
@@ -73,3 +73,40 @@ def test_it_is_differentiable():
         return jaxvq.covariance(lambda x: jnp.sum((x / width) ** 2) / 2, np.zeros(2))[0, 0]
 
     np.testing.assert_allclose(jax.jit(jax.grad(variance))(3.0), 6)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_columns_that_are_nearly_dependent(dtype, x64_off, standard_promotion):
+    sm = pytest.importorskip("statsmodels.api")
+    longley, years = sm.datasets.longley.load_pandas(), np.tile(np.arange(2015.0, 2021), 40)
+    votes = (np.random.default_rng(0).logistic(size=years.size) < (years - 2017) / 3).astype(dtype)
+    design, y = (np.array(a, dtype) for a in (sm.add_constant(longley.exog), longley.endog))
+    line = sm.OLS(y.astype(float), design.astype(float)).fit()
+    misfit = lambda b: np.sum((design @ b - y) ** 2) / (2 * float(line.scale))
+    found = jaxvq.covariance(misfit, line.params.astype(dtype))
+    np.testing.assert_allclose(np.sqrt(np.diagonal(found)), line.bse, rtol=1e-4)
+
+    dated = sm.add_constant(years).astype(dtype)
+    logit = sm.Logit(votes, dated.astype(float)).fit(disp=0)
+    loss = lambda b: np.sum(np.logaddexp(0, dated @ b) - votes * (dated @ b))
+    found = jaxvq.covariance(loss, logit.params.astype(dtype))
+    np.testing.assert_allclose(np.sqrt(np.diagonal(found)), logit.bse, rtol=1e-3)
+
+
+def test_only_a_fixed_variable_has_no_error():
+    fun = lambda x: (x[0] + 1) ** 2 / 2 + x[1] + (x[2] - x[0]) ** 2 / 2 + x[3] ** 2
+    found = jaxvq.covariance(fun, [0, 0, 0, 1], bounds=([0, 0, -9, 1], [9, 9, 9, 1]))
+    np.testing.assert_allclose(np.diagonal(found), [1, np.inf, 2, 0])
+
+
+def test_a_function_on_the_host():
+    import math
+
+    events = np.random.default_rng(0).normal(1.7e9, 200, 500)
+
+    def loss(p):
+        return events.size * math.log(p[1]) + np.sum((events - p[0]) ** 2) / (2 * p[1] ** 2)
+
+    with pytest.warns(UserWarning, match="host"):
+        found = jaxvq.covariance(loss, [events.mean(), events.std()])
+    np.testing.assert_allclose(np.diagonal(found), events.var() / np.array([500, 1000]), rtol=5e-3)

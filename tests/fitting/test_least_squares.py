@@ -5,15 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from jaxvq._tracing.jacobian import Jacobian
 
 import jaxvq
 from jaxvq._common.layout import Layout
 from jaxvq._solvers.box import Box
 from jaxvq._solvers.least_squares.factoring import Columns, factored
-from jaxvq._solvers.least_squares.losses import Points
 from jaxvq._solvers.least_squares.step import secant_update
 from jaxvq._solvers.least_squares.triangle import length, triangle
+from jaxvq._tracing.calls import Output
+from jaxvq._tracing.jacobian import Jacobian, Observed
 from tests.support import RULES, random_problem
 
 T = np.arange(1, 21) / 5
@@ -178,11 +178,11 @@ def test_gtol_and_x_scale():
 def test_each_scalar_parameter_has_its_own_derivative():
     layout = Layout.of({"a": np.ones(()), "b": np.ones(())})
 
-    def function(x, inputs):
+    def function(x):
         p = layout.unflatten(x)
-        return Points(p["a"] * jnp.exp(-p["b"] * inputs[0]))
+        return [Output(p["a"] * jnp.exp(-p["b"] * T))]
 
-    _, blocks = Jacobian(is_auto=False)(function, "forward", jnp.array([2.0, 0.5]), [T], 1.0)
+    _, blocks = Jacobian(False, False)(function, "forward", jnp.array([2.0, 0.5]), Observed())
     np.testing.assert_allclose(blocks, [[np.exp(-T / 2)], [-2 * T * np.exp(-T / 2)]])
 
 

@@ -91,7 +91,7 @@ def test_the_users_own_gradient_is_used_and_differentiated():
     [
         (dict(jac=True), r"\(value, gradient\)"),
         (dict(jac="exact"), "`jac` must be"),
-        (dict(jac=lambda x: x[0]), "`jac` must give"),
+        (dict(jac=lambda x: x[0]), "`jac` of `fun` must give"),
         (dict(options={"fatol": 1}), "fatol"),
         (dict(options={"ftol": -1}), "`ftol`"),
         (dict(options={"maxcor": 0}), "`maxcor`"),

@@ -213,7 +213,7 @@ def on_matrices(square, sides):
         ),
         "triangle_times": triangle.triangle_times(packed, vector),
         "sweep_triangle": triangle.sweep_triangle(
-            packed, vector, vector[0], [(vector[1], sides[:, 1])]
+            packed, vector, [(vector[1] * sides[:, 1], sides[:, 1])]
         ),
     }
 
@@ -240,7 +240,7 @@ def on_long_arrays(matrix, vector):
         "in place": lax.fori_loop(
             0, 3, lambda _, c: (2 * c[0] + 1, c[1] + c[0]), (vector, -vector)
         ),
-        "triangle": triangle.sweep_triangle(packed, vector, vector[0], [(vector[1], matrix[0])]),
+        "triangle": triangle.sweep_triangle(packed, vector, [(vector[1] * matrix[0], matrix[0])]),
     }
 
 

@@ -84,8 +84,8 @@ def test_without_bounds_none_of_this_is_traced():
         solve = jax.jit(lambda x: jaxvq.minimize(rosenbrock, x, bounds=bounds, engine="xla"))
         return solve.lower(np.zeros(2)).as_text(debug_info=True)
 
-    assert "box.py" in loops((0, 1)).replace("test_box.py", "")
-    assert "box.py" not in loops(None).replace("test_box.py", "")
+    assert "_reduced_direction" in loops((0, 1))
+    assert "_reduced_direction" not in loops(None)
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,7 @@ def test_optaxs_own_stopping_loop(rate):
 
 
 def test_a_state_without_a_count_gets_one():
-    for optimiser in jaxvq.vbfgs(), jaxvq.scale_by_quasi_newton("bfgs"):
+    for optimiser in [jaxvq.scale_by_quasi_newton("bfgs")]:
         state = optimiser.init(jnp.ones(2))._replace(count=None)
         assert optimiser.update(jnp.ones(2), state, jnp.ones(2))[1].count == 1
 

@@ -1,5 +1,7 @@
 """Loops written by hand, for work whose shape no array has. Each has a reference in JAX."""
 
+import functools
+import itertools
 from collections.abc import Callable
 
 from jaxvq._compiler.codegen.code import Code
@@ -15,14 +17,14 @@ Row = Callable[[Place, Place], Value]
 
 def sweep_triangle(code: Code, operands: Operands) -> None:
     """`jaxvq._common.triangle.sweep_triangle`, in place."""
-    packed, product, vector, scale, *squares = (buffer for buffer, _ in operands)
-    factor, weights, rows = scale.load(0), [x.load(0) for x in squares[::2]], squares[1::2]
+    packed, product, vector, *terms = (buffer for buffer, _ in operands)
+    lefts, rows = terms[::2], terms[1::2]
 
     def entries_of(i: Place) -> Row:
-        shares = [weight * row.load(i) for weight, row in zip(weights, rows, strict=True)]
+        shares = [left.load(i) for left in lefts]
 
         def updated(j: Place, place: Place) -> Value:
-            entry = factor * packed.load(place)
+            entry = packed.load(place)
             for share, row in zip(shares, rows, strict=True):
                 entry = share.fma(row.load(j), entry)
             packed.store(place, entry)
@@ -46,36 +48,47 @@ def _multiply(
 ) -> None:
     """One pass over a triangle, in which entry (i, j) adds to entries i and j of the product.
 
-    Rows go in pairs, which share their loads and whose sums do not wait for each other.
+    Rows go in groups, which share their loads and whose sums do not wait for each other. Three
+    fill the registers of a vector of lanes.
     """
 
-    def two_rows(row: Value, first: Value) -> list[Value]:
-        places = as_place(row), as_place(row) + 1
-        starts = symbol(first), symbol(first) + places[1]
+    def some_rows(count: int, row: Value, first: Value) -> list[Value]:
+        places = [as_place(row) + k for k in range(count)]
+        starts = [as_place(first) + places[0] * k + k * (k + 1) // 2 for k in range(count)]
         rows, owns = [entries_of(i) for i in places], [vector.load(i) for i in places]
 
         def add_column(j: Place, totals: Totals) -> Totals:
-            factor = vector.load(j)
-            upper, lower = (at(j, start + j) for at, start in zip(rows, starts, strict=True))
-            product.store(j, lower.fma(owns[1], upper.fma(owns[0], product.load(j))))
-            return upper.fma(factor, totals[0]), lower.fma(factor, totals[1])
+            entries = [at(j, start + j) for at, start in zip(rows, starts, strict=True)]
+            factor, total = vector.load(j), product.load(j)
+            for entry, own in zip(entries, owns, strict=True):
+                total = entry.fma(own, total)
+            product.store(j, total)
+            return [
+                entry.fma(factor, so_far) for entry, so_far in zip(entries, totals, strict=True)
+            ]
 
-        corner = [rows[k](places[m], starts[k] + places[m]) for k, m in ((0, 0), (1, 0), (1, 1))]
-        totals = [corner[k].fma(owns[0], corner[k + 1] * owns[1]) for k in (0, 1)]
+        corner = [[rows[k](j, starts[k] + j) for j in places[: k + 1]] for k in range(count)]
+        totals = [corner[k][0] * owns[0] for k in range(count)]
+        for k, m in itertools.product(range(count), range(1, count)):
+            totals[k] = corner[max(k, m)][min(k, m)].fma(owns[m], totals[k])
         for i, total in zip(places, _sum_columns(code, n, row, add_column, totals), strict=True):
             product.store(i, total)
-        return [first + row * 2 + 3]
+        return [first + row * count + count * (count + 1) // 2]
 
-    if odd := n % 2:
-        product.store(0, entries_of(0)(0, 0) * vector.load(0))
-    if n > 1:
-        code.each(odd, n, two_rows, [code.constant(odd)], 2, weight=2)
+    group = 3 if code.lanes > 1 else 2
+    if rest := n % group:
+        some_rows(rest, code.constant(0), code.constant(0))
+    if n > rest:
+        first = [code.constant(rest * (rest + 1) // 2)]
+        code.each(rest, n, functools.partial(some_rows, group), first, group, weight=group)
 
 
 def _sum_columns(
     code: Code, n: int, stop: Value, add: Callable[[Place, Totals], Totals], totals: Totals
 ) -> Totals:
     """`add` for the columns before `stop`. With one lane, most of them go as vectors."""
+    if stop.known == 0:
+        return totals
     done = stop & -code.width if takes_vectors(code, n) else code.constant(0)
 
     def add_vector(column: Value, *sums: Value) -> Totals:
@@ -95,6 +108,6 @@ def _sum_columns(
 
 
 ROUTINES: dict[str, Callable[[Code, Operands], None]] = {
-    "sweep_triangle": sweep_triangle,
-    "triangle_times": triangle_times,
+    "_sweep_triangle": sweep_triangle,
+    "_triangle_times": triangle_times,
 }

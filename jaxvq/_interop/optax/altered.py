@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxvq._common.arrays import dot, when
 from jaxvq._interop.optax.endless import Watch, endless_trip, wake
-from jaxvq._solvers.quasi_newton.lane import ANCHORING, SEARCHING, Lane, Machine
+from jaxvq._solvers.quasi_newton.descent import ANCHORING, SEARCHING, Descent, Machine
 from jaxvq._updates.line_searches.base import LineSearch, Trial, Verdict
 
 
@@ -33,51 +33,60 @@ class _AlreadyJudged(LineSearch):
 
 def altered_search(
     machine: Machine,
-    lane: Lane,
+    descent: Descent,
     watch: Watch,
     point: Array,
     value: Array,
     gradient: Array,
     altered: Array,
     fun: Callable[[Array], Array],
-) -> tuple[Lane, Watch]:
-    """The lane whose next trial is the step to take. `altered` is what became of `gradient`."""
+) -> tuple[Descent, Watch]:
+    """The descent whose next trial is the step to take. `altered` is what became of `gradient`."""
     lenient = machine._replace(line_search=_AlreadyJudged(machine.line_search))
 
-    def take_in(carry: tuple[Lane, Watch]) -> tuple[Lane, Watch]:
+    def take_in(carry: tuple[Descent, Watch]) -> tuple[Descent, Watch]:
         return endless_trip(lenient, *carry, point, value, altered)
 
-    lane, watch = take_in((wake(lane, jnp.all(point == lane.x) & ~lane.done), watch))
-    lane, watch = when(lane.phase == ANCHORING, take_in, (lane, watch))
+    descent, watch = take_in(wake(descent, watch, jnp.all(point == descent.x) & ~descent.done))
+    descent, watch = when(descent.phase == ANCHORING, take_in, (descent, watch))
     # What a link has frozen stays, even if H once coupled it to the rest.
-    lane = lane._replace(direction=jnp.where((altered == 0) & (gradient != 0), 0, lane.direction))
-    return lane._replace(step=_length(machine, lane, point, gradient, fun)), watch
+    descent = descent._replace(
+        direction=jnp.where((altered == 0) & (gradient != 0), 0, descent.direction)
+    )
+    return descent._replace(step=_length(machine, descent, point, gradient, fun)), watch
 
 
 def _length(
-    machine: Machine, lane: Lane, point: Array, gradient: Array, fun: Callable[[Array], Array]
+    machine: Machine, descent: Descent, point: Array, gradient: Array, fun: Callable[[Array], Array]
 ) -> Array:
     """A step that lowers the value, either as it is or with the links' change of its slope."""
-    tilt = lane.slope - dot(gradient, lane.direction)
+    tilt = descent.slope - dot(gradient, descent.direction)
     # Only a slope that the links leave alone can say that the step should be longer.
-    untouched = jnp.abs(tilt) <= 1e-3 * -lane.slope
-    noise = float(jnp.finfo(point.dtype).eps) ** (2 / 3) * jnp.abs(lane.fun)
+    untouched = jnp.abs(tilt) <= 1e-3 * -descent.slope
+    noise = float(jnp.finfo(point.dtype).eps) ** (2 / 3) * jnp.abs(descent.fun)
 
     def try_next(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
         step, memory, _ = carry
         value, gradient = jax.value_and_grad(fun)(
-            machine.layout.snap(point + step * lane.direction)
+            machine.layout.snap(point + step * descent.direction)
         )
-        rise, slope = value.astype(point.dtype) - lane.fun, dot(gradient, lane.direction) + tilt
+        rise, slope = (
+            value.astype(point.dtype) - descent.fun,
+            dot(gradient, descent.direction) + tilt,
+        )
         rise = jnp.where(
-            jnp.abs(rise) <= noise, step * (lane.slope + slope) / 2, rise + step * jnp.fmin(tilt, 0)
+            jnp.abs(rise) <= noise,
+            step * (descent.slope + slope) / 2,
+            rise + step * jnp.fmin(tilt, 0),
         )
         slope = jnp.where(untouched, slope, jnp.maximum(slope, 0))
-        trial = Trial(step, rise, lane.slope, slope, lane.nit)
+        trial = Trial(step, rise, descent.slope, slope, descent.nit)
         memory, verdict = machine.line_search.judge(memory, trial)
         failed = verdict.fail | verdict.unbounded
         step = jnp.where(verdict.accept, step, jnp.where(failed, 0, verdict.step))
         return step, memory, ~(verdict.accept | failed)
 
-    ready = (lane.phase == SEARCHING) & jnp.all(point == lane.x)
-    return lax.while_loop(lambda carry: carry[2], try_next, (lane.step, lane.search, ready))[0]
+    ready = (descent.phase == SEARCHING) & jnp.all(point == descent.x)
+    return lax.while_loop(lambda carry: carry[2], try_next, (descent.step, descent.search, ready))[
+        0
+    ]

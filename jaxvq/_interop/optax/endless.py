@@ -1,19 +1,25 @@
 """A solve that never ends, on an objective that may change between any two evaluations.
 
-A training loop cannot spare evaluations for a review's probes, nor trust a stored value. So a lane
+A training loop cannot spare evaluations for a certificate, nor trust a stored value. So a descent
 that stalls goes back to its last accepted point and evaluates it again. If it stalls again it
 drops its curvature, and after that it rests until the gradient or the parameters change.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvq._common.arrays import dot, first_that_holds, max_norm, when
-from jaxvq._solvers.quasi_newton.lane import ANCHORING, SEARCHING, Lane, Machine, Progress
-from jaxvq._solvers.quasi_newton.trip import trip
-from jaxvq._solvers.result import Status
+from jaxvq._common.arrays import dot, first_that_holds, max_norm, promoting, when
+from jaxvq._solvers.endings import Ending, Status
+from jaxvq._solvers.quasi_newton.descent import (
+    ANCHORING,
+    FIRST_TRIAL,
+    SEARCHING,
+    Descent,
+    Machine,
+    advance,
+)
 
 _RESTART_STRIKE, _REST_STRIKE = 2, 3
 _RESTING = Status.STOPPED.value
@@ -22,9 +28,12 @@ _RESTING = Status.STOPPED.value
 # doubles with each strike, so a search that is merely hard still ends.
 _TRIALS = 6
 
+# What an earlier release did not pickle.
+_NONE: Any = None
+
 
 class Watch(NamedTuple):
-    """What is kept beside the lane to notice stalls."""
+    """What is kept beside the descent to notice stalls."""
 
     trials: Array
     """Rejected trials in this search."""
@@ -33,79 +42,90 @@ class Watch(NamedTuple):
     failures: Array
     first_length: Array
     first_norm: Array
+    length: Array = _NONE
+    """How long a full first step is."""
+    unscaled: Array = _NONE
+    """Whether H waits for a gradient to give it that scale."""
+    strikes: Array = _NONE
+    """Stalls in a row."""
 
 
-def first_watch(lane: Lane) -> Watch:
-    counts = (jnp.zeros((), jnp.int32) for _ in range(2))
-    travel, first_norm = (jnp.zeros((), lane.x.dtype) for _ in range(2))
-    return Watch(next(counts), travel, next(counts), jnp.array(lane.length), first_norm)
+def first_watch(machine: Machine, x: Array) -> Watch:
+    """The sizes of random weights say nothing about their units, so all share one."""
+    count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), x.dtype)
+    length, unscaled = jnp.where(max_norm(x) > 0, max_norm(x), 1), machine.line_search.scale_free
+    return Watch(count, zero, count, length, zero, length, jnp.bool_(unscaled), count)
 
 
-def wake(lane: Lane, changed: Array) -> Lane:
+def wake(descent: Descent, watch: Watch, changed: Array) -> tuple[Descent, Watch]:
     """Take the next evaluation as a new anchor if `changed`, keeping the curvature."""
-    strikes = jnp.where(changed & lane.done, 0, lane.review.strikes)
-    return lane.in_phase(ANCHORING, changed)._replace(review=lane.review._replace(strikes=strikes))
+    strikes = jnp.where(changed & descent.done, 0, watch.strikes)
+    return descent.in_phase(ANCHORING, changed), watch._replace(strikes=strikes)
 
 
+@promoting
 def endless_trip(
-    machine: Machine, lane: Lane, watch: Watch, point: Array, value: Array, gradient: Array
-) -> tuple[Lane, Watch]:
-
-    def inspect() -> tuple[Array, Array]:
+    machine: Machine, descent: Descent, watch: Watch, point: Array, value: Array, gradient: Array
+) -> tuple[Descent, Watch]:
+    def inspect() -> tuple[Array, Array, Array]:
         finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient) & jnp.isfinite(point))
-        return finite, lane.done & jnp.any((point != lane.x) | (gradient != lane.jac))
+        changed = descent.done & jnp.any((point != descent.x) | (gradient != descent.jac))
+        info, size = jnp.finfo(point.dtype), max_norm(gradient)
+        scale = jnp.clip(watch.length / size, info.tiny / info.eps**0.5, info.max / 16)
+        return finite, changed, jnp.where(size > 0, scale, 1)
 
-    # Within a search `trip` sees to both, and at large n these passes would show.
-    finite, changed = lax.cond(lane.phase == SEARCHING, lambda: (True, False), inspect)
-    lane = wake(lane, changed)
-    anchoring, searching = lane.phase == ANCHORING, lane.phase == SEARCHING
-    refused = anchoring & ~finite
+    # Within a search `advance` sees to all three, and at large n these passes would show.
+    within = True, False, jnp.ones_like(descent.step)
+    finite, changed, scale = lax.cond(descent.phase == SEARCHING, lambda: within, inspect)
+    descent, watch = wake(descent, watch, changed)
+    anchoring, searching = descent.phase == ANCHORING, descent.phase == SEARCHING
+    refused, is_first = anchoring & ~finite, anchoring & finite & watch.unscaled
 
     # A later link of the chain may have shortened the step.
-    taken = dot(lane.jac, point - lane.x) / lane.slope
-    altered = searching & (taken > 0) & (jnp.abs(taken - lane.step) > 1e-3 * lane.step)
-    given = lane.in_phase(_RESTING, refused)._replace(
-        step=jnp.where(altered, taken, lane.step),
-        first_fun=jnp.where(anchoring & finite, value.astype(point.dtype), lane.first_fun),
-        best=Progress(*(jnp.where(anchoring, jnp.inf, best) for best in lane.best)),
+    taken = dot(descent.jac, point - descent.x) / descent.slope
+    altered = searching & (taken > 0) & (jnp.abs(taken - descent.step) > 1e-3 * descent.step)
+    given = descent.in_phase(_RESTING, refused)._replace(
+        step=jnp.where(altered, taken, descent.step)
     )
-    after, accepted = trip(machine, given, point, value, gradient)
+    boldness = jnp.where(is_first, FIRST_TRIAL, jnp.ones_like(scale))
+    training = jnp.where(is_first, scale, 1), 1 << watch.strikes
+    after, accepted = advance(machine, given, point, value, gradient, boldness, training)
 
-    travel = watch.travel + jnp.where(searching & accepted, max_norm(point - lane.x), 0)
+    travel = watch.travel + jnp.where(searching & accepted, max_norm(point - descent.x), 0)
     moved = travel > jnp.sqrt(jnp.min(machine.layout.eps())) * max_norm(after.x)
     trials = jnp.where(searching & ~accepted, watch.trials + 1, 0)
-    strikes = jnp.where(moved, 0, lane.review.strikes)
-    stalled = after.in_review & ~moved | (trials >= _TRIALS << strikes)
-    stalled |= ~after.done & ~(after.slope < 0)
+    strikes, pauses = jnp.where(moved, 0, watch.strikes), after.phase == Ending.STALLED.value
+    stalled = (pauses & (~moved | ~(after.slope < 0))) | (trials >= _TRIALS << strikes)
     rests = anchoring & finite & (strikes >= _REST_STRIKE)
-    strikes = jnp.minimum(strikes + stalled.astype(jnp.int32), _REST_STRIKE)
+    strikes = jnp.minimum(strikes + stalled, _REST_STRIKE)
     failed = (stalled & ~accepted) | refused | (searching & (after.phase == Status.UNBOUNDED.value))
 
-    outcomes = (rests, _RESTING), (stalled | refused, ANCHORING), (after.in_review, SEARCHING)
+    outcomes = (rests, _RESTING), (stalled | refused, ANCHORING), (pauses, SEARCHING)
     after = after._replace(
-        phase=first_that_holds(outcomes, after.phase),
-        idle=jnp.where(moved, 0, after.idle),
-        review=after.review._replace(strikes=strikes),
+        phase=first_that_holds(outcomes, after.phase), idle=jnp.where(moved, 0, after.idle)
     )
+    first_norm = jnp.where(watch.first_norm == 0, max_norm(after.jac), watch.first_norm)
     watch = watch._replace(
         trials=trials,
         travel=jnp.where(moved | stalled, 0, travel),
-        failures=watch.failures + failed.astype(jnp.int32),
-        first_norm=jnp.where(watch.first_norm == 0, max_norm(after.jac), watch.first_norm),
+        failures=watch.failures + failed,
+        first_norm=first_norm,
+        unscaled=watch.unscaled & ~is_first,
+        strikes=strikes,
     )
 
-    def restart(lane: Lane) -> Lane:
+    def restart(carry: tuple[Descent, Watch]) -> tuple[Descent, Watch]:
         # H gets the scale it first had, so that a small gradient makes a small first step.
-        share = jnp.minimum(1, max_norm(lane.jac) / watch.first_norm)
-        return lane._replace(
-            curvature=machine.identity(),
+        share = jnp.minimum(1, max_norm(after.jac) / first_norm)
+        return carry[0]._replace(curvature=machine.identity()), carry[1]._replace(
             length=jnp.where(share > 0, share, 1) * watch.first_length,
             unscaled=jnp.bool_(machine.line_search.scale_free),
         )
 
-    return when(stalled & (strikes == _RESTART_STRIKE), restart, after), watch
+    return when(stalled & (strikes == _RESTART_STRIKE), restart, (after, watch))
 
 
-def target(lane: Lane) -> Array:
+def target(descent: Descent) -> Array:
     """Where the parameters go next: the trial, or back to the accepted point."""
-    return jnp.where(lane.phase == SEARCHING, lane.x + lane.step * lane.direction, lane.x)
+    trial = descent.x + descent.step * descent.direction
+    return jnp.where(descent.phase == SEARCHING, trial, descent.x)

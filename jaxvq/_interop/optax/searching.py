@@ -18,8 +18,9 @@ from jaxvq._inputs.points import as_value
 from jaxvq._interop.optax.altered import altered_search
 from jaxvq._interop.optax.endless import Watch, endless_trip, first_watch, target, wake
 from jaxvq._interop.optax.leaves import as_updates, merge, require_params, restrict, trainable
-from jaxvq._solvers.quasi_newton.lane import ANCHORING, SEARCHING, Lane, Machine, bare
+from jaxvq._solvers.quasi_newton.descent import ANCHORING, SEARCHING, Descent, Machine, start
 from jaxvq._solvers.quasi_newton.options import machine_for
+from jaxvq._stored.upgrade import is_earlier, upgrade_state
 
 
 class QuasiNewtonState(NamedTuple):
@@ -31,7 +32,7 @@ class QuasiNewtonState(NamedTuple):
     """The value at the next `params` if it is known, else inf."""
     grad: PyTree
     """The gradient at `best`."""
-    lane: Lane
+    descent: Descent
     """The solver's state, less `best` and `grad`."""
     watch: Watch
     count: Array | None = None  # type: ignore[assignment]
@@ -40,7 +41,7 @@ class QuasiNewtonState(NamedTuple):
     @property
     def steps(self) -> Array:
         """How many steps have been accepted."""
-        return self.lane.nit
+        return self.descent.nit
 
     @property
     def failures(self) -> Array:
@@ -50,11 +51,7 @@ class QuasiNewtonState(NamedTuple):
     @property
     def resting(self) -> Array:
         """Whether nothing more can be gained until the objective or the parameters change."""
-        return self.lane.done
-
-    def completed(self) -> "QuasiNewtonState":
-        """With the fields that an earlier release did not store."""
-        return self._replace(count=jnp.array(self.steps)) if self.count is None else self
+        return self.descent.phase >= 0
 
 
 def with_line_search(solver: Solver) -> optax.GradientTransformationExtraArgs:
@@ -63,8 +60,10 @@ def with_line_search(solver: Solver) -> optax.GradientTransformationExtraArgs:
         if (layout := Layout.of(best)).size == 0:
             return optax.EmptyState()
         prepare(solver, layout, None, None)
-        lane = bare(machine_for(solver, layout), layout.flatten(best))
-        state = _pack(layout, lane, first_watch(lane), jnp.bool_(False))._replace(count=lane.nit)
+        machine, x = machine_for(solver, layout), layout.flatten(best)
+        descent = start(machine, x, machine.identity())
+        state = _pack(layout, descent, first_watch(machine, x), jnp.bool_(False))
+        state = state._replace(count=descent.nit)
         # Each leaf gets a buffer of its own, so that the state can be donated.
         return jax.tree.map(jnp.array, state)
 
@@ -81,8 +80,9 @@ def with_line_search(solver: Solver) -> optax.GradientTransformationExtraArgs:
         require_params(params)
         if isinstance(state, optax.EmptyState):
             return updates, state
+        state = upgrade_state(state, init(state.best)) if is_earlier(state.descent) else state
         here, ascent = restrict(params, state.best), restrict(updates, state.best)
-        count = optax.safe_increment(state.completed().count)
+        count = optax.safe_increment(state.count)
         value = None if value is None else as_value(value)
         if value_fn is None:
             there, state = _one_trip(solver, state, here, value, ascent)
@@ -109,16 +109,18 @@ def with_line_search(solver: Solver) -> optax.GradientTransformationExtraArgs:
 def _one_trip(
     solver: Solver, state: QuasiNewtonState, params: PyTree, value: Array | None, ascent: PyTree
 ) -> tuple[PyTree, QuasiNewtonState]:
-    machine, lane = _unpack(solver, state)
+    machine, descent = _unpack(solver, state)
     layout = machine.layout
     if value is None:
         # Values that are all equal are all within rounding, and so the solver goes by slopes.
-        value = jnp.zeros_like(lane.fun)
-        lane = lane._replace(fun=value, first_fun=value)
+        value = jnp.zeros_like(descent.fun)
+        descent = descent._replace(fun=value)
     point = layout.flatten(params)
-    lane, watch = endless_trip(machine, lane, state.watch, point, value, layout.flatten(ascent))
-    there = jnp.where(lane.nfev == 0, point, target(lane))
-    return layout.unflatten(there), _pack(layout, lane, watch, jnp.bool_(False))
+    descent, watch = endless_trip(
+        machine, descent, state.watch, point, value, layout.flatten(ascent)
+    )
+    there = jnp.where(descent.nfev == 0, point, target(descent))
+    return layout.unflatten(there), _pack(layout, descent, watch, jnp.bool_(False))
 
 
 def _whole_search(
@@ -131,60 +133,60 @@ def _whole_search(
     fun: Callable[[PyTree], Array],
 ) -> tuple[PyTree, QuasiNewtonState]:
     """`ascent` is what earlier links made of `grad`, if there may be any."""
-    machine, lane = _unpack(solver, state)
+    machine, descent = _unpack(solver, state)
     layout = machine.layout
     point, gradient = layout.flatten(params), layout.flatten_gradient(grad)
-    given = machine, lane, state.watch, point, value, gradient
+    given = machine, descent, state.watch, point, value, gradient
 
     def flat_fun(x: Array) -> Array:
         return fun(layout.unflatten(x))
 
     def plain() -> tuple[Array, QuasiNewtonState]:
-        lane, watch = _plain_search(*given, flat_fun)
-        return lane.x, _pack(layout, lane, watch, lane.phase == SEARCHING)
+        descent, watch = _plain_search(*given, flat_fun)
+        return descent.x, _pack(layout, descent, watch, descent.phase == SEARCHING)
 
     def altered() -> tuple[Array, QuasiNewtonState]:
-        lane, watch = altered_search(*given, layout.flatten(ascent), flat_fun)
-        return target(lane), _pack(layout, lane, watch, jnp.bool_(False))
+        descent, watch = altered_search(*given, layout.flatten(ascent), flat_fun)
+        return target(descent), _pack(layout, descent, watch, jnp.bool_(False))
 
     if ascent is None:
         there, state = plain()
     else:
         there, state = lax.cond(jnp.all(layout.flatten(ascent) == gradient), plain, altered)
-    return layout.unflatten(jnp.where(state.lane.nfev == 0, point, there)), state
+    return layout.unflatten(jnp.where(state.descent.nfev == 0, point, there)), state
 
 
 def _plain_search(
     machine: Machine,
-    lane: Lane,
+    descent: Descent,
     watch: Watch,
     point: Array,
     value: Array,
     gradient: Array,
     fun: Callable[[Array], Array],
-) -> tuple[Lane, Watch]:
+) -> tuple[Descent, Watch]:
     # The caller's own evaluation may round differently from the search's.
     slack = float(jnp.finfo(point.dtype).eps) ** (2 / 3)
-    same = jnp.all(point == lane.x) & (
-        jnp.abs(value.astype(point.dtype) - lane.fun) <= slack * jnp.abs(lane.fun)
+    same = jnp.all(point == descent.x) & (
+        jnp.abs(value.astype(point.dtype) - descent.fun) <= slack * jnp.abs(descent.fun)
     )
-    same &= max_norm(gradient - lane.jac) <= 0.01 * max_norm(lane.jac)
-    lane = wake(lane, ~same)
+    same &= max_norm(gradient - descent.jac) <= 0.01 * max_norm(descent.jac)
+    descent, watch = wake(descent, watch, ~same)
     advance = functools.partial(endless_trip, machine)
-    lane, watch = when(
-        lane.phase == ANCHORING, lambda c: advance(*c, point, value, gradient), (lane, watch)
+    descent, watch = when(
+        descent.phase == ANCHORING, lambda c: advance(*c, point, value, gradient), (descent, watch)
     )
 
-    def try_next(carry: tuple[Lane, Watch]) -> tuple[Lane, Watch]:
+    def try_next(carry: tuple[Descent, Watch]) -> tuple[Descent, Watch]:
         # Evaluate exactly where `apply_updates` will land.
         trial = machine.layout.snap(point + machine.layout.snap(target(carry[0]) - point))
         return advance(*carry, trial, *jax.value_and_grad(fun)(trial))
 
-    steps = lane.nit
+    steps = descent.nit
     return lax.while_loop(
         lambda carry: (carry[0].phase == SEARCHING) & (carry[0].nit == steps),
         try_next,
-        (lane, watch),
+        (descent, watch),
     )
 
 
@@ -192,17 +194,17 @@ def _are_the_same(updates: PyTree, grad: PyTree) -> bool:
     return [*map(id, jax.tree.leaves(updates))] == [*map(id, jax.tree.leaves(grad))]
 
 
-def _pack(layout: Layout, lane: Lane, watch: Watch, known: Array) -> QuasiNewtonState:
-    rest = lane._replace(x=None, jac=None)  # type: ignore[arg-type]
-    value = jnp.where(known, lane.fun, jnp.inf)
-    best, grad = layout.unflatten(lane.x), layout.unflatten_gradient(lane.jac)
+def _pack(layout: Layout, descent: Descent, watch: Watch, known: Array) -> QuasiNewtonState:
+    rest = descent._replace(x=None, jac=None)  # type: ignore[arg-type]
+    value = jnp.where(known, descent.fun, jnp.inf)
+    best, grad = layout.unflatten(descent.x), layout.unflatten_gradient(descent.jac)
     return QuasiNewtonState(best, value, grad, rest, watch)
 
 
-def _unpack(solver: Solver, state: QuasiNewtonState) -> tuple[Machine, Lane]:
+def _unpack(solver: Solver, state: QuasiNewtonState) -> tuple[Machine, Descent]:
     layout = Layout.of(state.best)
     x, jac = layout.flatten(state.best), layout.flatten_gradient(state.grad)
-    return machine_for(solver, layout), state.lane._replace(x=x, jac=jac)
+    return machine_for(solver, layout), state.descent._replace(x=x, jac=jac)
 
 
 def _arguments_of(function: Callable[..., Any], extra_args: dict[str, Any]) -> dict[str, Any]:

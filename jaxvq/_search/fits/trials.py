@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from jaxvq._common.arrays import PyTree
-from jaxvq._engines import Batch, Engine, run
+from jaxvq._engines import Batch, Engine, run, solve
+from jaxvq._solvers.endings import Ending, Status, is_success
 from jaxvq._solvers.least_squares.fit import Fit
 from jaxvq._solvers.least_squares.program import Fitting
-from jaxvq._solvers.status import Status, is_success
+from jaxvq._solvers.program import final
 
 Ends = np.ndarray
 """A record for each solve: the fields of its `Fit`, with those that are like `x` as vectors."""
@@ -64,8 +65,13 @@ class Trials:
         copied = sum(leaf[0].size for leaf, varies in pairs if varies)
         self._most = _padded(max(_MOST_COPIED // max(copied, 256), 1))
 
-    def solve(self, curves: np.ndarray | None, starts: np.ndarray, limit: int = _NO_LIMIT) -> Ends:
-        """Each with at most `limit` evaluations. None stands for all curves, in their order."""
+    def solve(
+        self, curves: np.ndarray | None, starts: np.ndarray, limit: int | None = _NO_LIMIT
+    ) -> Ends:
+        """Each with at most `limit` evaluations. None stands for all curves, in their order.
+
+        Only without a limit is an end certified. Otherwise one that seems a minimum is taken for one.
+        """
         if curves is None and self.count > _padded(1):
             return self._run(slice(None), starts, limit)
         curves, found = np.arange(self.count) if curves is None else curves, []
@@ -90,32 +96,33 @@ class Trials:
         if not (chosen := np.flatnonzero(is_cut_short(ends))).size:
             return ends
         further, ends = self.solve(curves[chosen], ends["x"][chosen], limit), ends.copy()
-        for count in "nit", "nfev":
-            further[count] += ends[count][chosen]
-        ends[chosen] = further
+        ends[chosen] = _continued(ends[chosen], further)
         return ends
 
     def fit(self, ends: Ends) -> Fit:
         """From an end for each curve."""
+        if (curves := np.flatnonzero(_is_unchecked(ends))).size:
+            ends[curves] = _continued(ends[curves], self.solve(curves, ends["x"][curves], None))
         fields: dict[str, Any] = {name: np.ascontiguousarray(ends[name]) for name in _FIELDS}
         fields |= {name: self._tree(fields[name]) for name in _LIKE_X}
         shape = self._posed.batch.shape
         return jax.device_put(jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), Fit(**fields)))
 
-    def _run(self, curves: Any, starts: np.ndarray, limit: int) -> Ends:
+    def _run(self, curves: Any, starts: np.ndarray, limit: int | None) -> Ends:
         is_batch, given = self._posed.batch.shape != (), self._posed.batch.problem
         varies = self._varies._replace(solver=None)
         problem = jax.tree.map(lambda a, own: a[curves] if own else a, self._problem, varies)
         with np.errstate(over="ignore"):
             x0 = jax.tree.map(lambda a, like: a.astype(like.dtype), self._tree(starts), given.x0)
-        solver = given.solver._replace(maxfev=np.int32(min(limit, self._limit)))
+        solver = given.solver._replace(maxfev=np.int32(min(limit or _NO_LIMIT, self._limit)))
         varies = varies._replace(
             x0=jax.tree.map(lambda _: True, x0), solver=jax.tree.map(lambda _: False, solver)
         )
         axes = tuple((0,) * flag for flag in jax.tree.leaves(varies))
         batch = Batch(problem._replace(x0=x0, solver=solver), (len(starts),), axes)
         progress = self._posed.progress and is_batch and isinstance(curves, slice)
-        return _as_ends(run(self._posed.program, batch, self._posed.engine, progress))
+        found = (run if limit else solve)(self._posed.program, batch, self._posed.engine, progress)
+        return _as_ends(final(found))
 
     def _tree(self, vectors: np.ndarray) -> PyTree:
         parts = np.split(vectors, np.cumsum(self._layout.sizes)[:-1], axis=1)
@@ -150,12 +157,22 @@ def _padded(count: int) -> int:
     return 2 ** (bits + bits % 2 if bits < 12 else bits)
 
 
+def _continued(ends: Ends, further: Ends) -> Ends:
+    for count in "nit", "nfev":
+        further[count] += ends[count]
+    return further
+
+
+def _is_unchecked(ends: Ends) -> np.ndarray:
+    return (ends["ending"] == Ending.UNCHECKED) | (ends["ending"] == Ending.STALLED)
+
+
 def is_cut_short(ends: Ends) -> np.ndarray:
-    return ends["status"] == Status.MAX_STEPS.value
+    return ends["ending"] == Ending.MAX_STEPS
 
 
 def succeeded(ends: Ends) -> np.ndarray:
-    return np.asarray(is_success(ends["status"]))  # type: ignore[arg-type]
+    return np.asarray(is_success(ends["status"])) | (ends["ending"] == Ending.UNCHECKED)  # type: ignore[arg-type]
 
 
 def misfits(ends: Ends) -> np.ndarray:

@@ -15,7 +15,8 @@ class Columns(NamedTuple):
 
     entries: Array
     x: Array
-    misfit: Array
+    misfit: Array | None
+    """None is the length of the last column."""
     box: Box | None
 
     def held(self, gradient: Array) -> Array:
@@ -33,6 +34,7 @@ class Columns(NamedTuple):
 class Factored(NamedTuple):
     """The fields of a `Linearization` that have these names."""
 
+    misfit: Array
     scale: Array
     gradient: Array
     held: Array
@@ -59,12 +61,14 @@ def _by_qr(columns: Columns, eps: float) -> Factored:
     units = in_range(jnp.sum(jnp.abs(columns.entries), axis=1))
     units = jnp.where(jnp.append(columns.fixed, False), 0, units)
     entries = jnp.where(units[:, None] == 0, 0, columns.entries * reciprocal(units)[:, None])
-    lengths = jnp.sqrt(jnp.sum(entries**2, axis=1))[:n]
-    to_unit, share = reciprocal(lengths), units[n] * reciprocal(columns.misfit)
+    every = jnp.sqrt(jnp.sum(entries**2, axis=1))
+    lengths, misfit = every[:n], units[n] * every[n] if columns.misfit is None else columns.misfit
+    to_unit, share = reciprocal(lengths), units[n] * reciprocal(misfit)
     gradient = jnp.sum(entries * entries[n:], axis=1)[:n] * to_unit * share
     held = columns.held(gradient)
     rows = triangle(entries, jnp.where(held, jnp.inf, rank_cutoff(eps, m) * lengths))
     return Factored(
+        misfit=misfit,
         scale=units[:n] * lengths,
         gradient=jnp.where(held, 0, gradient),
         held=held,
@@ -82,8 +86,9 @@ def _by_cholesky(columns: Columns, eps: float) -> tuple[Factored, Array]:
     products = [jnp.sum(entries[j:] * entries[j : j + 1], axis=1) for j in range(n)]
     upper = jnp.stack([lax.pad(row, zero, [(j, 0, 0)]) for j, row in enumerate(products)])
     scale = jnp.where(columns.fixed, 0, jnp.sqrt(jnp.stack([row[0] for row in products])))
+    misfit = jnp.sqrt(jnp.sum(entries[n] ** 2)) if columns.misfit is None else columns.misfit
     held = columns.held(upper[:, n])
-    to_unit = jnp.where(jnp.append(held, False), 0, reciprocal(jnp.append(scale, columns.misfit)))
+    to_unit = jnp.where(jnp.append(held, False), 0, reciprocal(jnp.append(scale, misfit)))
     upper *= to_unit[:n, None] * to_unit[None, :]
 
     rest, rows, determinant = upper, [], zero + 1
@@ -96,8 +101,10 @@ def _by_cholesky(columns: Columns, eps: float) -> tuple[Factored, Array]:
     offset = jnp.sqrt(jnp.sum(factor[:, n] ** 2))
 
     least = (float(jnp.finfo(zero).tiny) / eps**2) ** 0.5
-    are_in_range = jnp.all((scale > least) | columns.fixed) & (columns.misfit > least)
+    are_in_range = jnp.all((scale > least) | columns.fixed) & (misfit > least)
     is_accurate = (
-        are_in_range & (determinant > eps**0.4) & jnp.isfinite(jnp.sum(factor) + jnp.sum(scale))
+        are_in_range
+        & (determinant > eps**0.4)
+        & jnp.isfinite(jnp.sum(factor) + jnp.sum(scale) + misfit)
     )
-    return Factored(scale, upper[:, n], held, factor[:, :n], offset), is_accurate
+    return Factored(misfit, scale, upper[:, n], held, factor[:, :n], offset), is_accurate

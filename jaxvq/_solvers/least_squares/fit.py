@@ -12,8 +12,8 @@ from jaxvq._common.arrays import PyTree
 from jaxvq._common.checks import is_known
 from jaxvq._common.node import Node
 from jaxvq._common.warn import warn
+from jaxvq._solvers.endings import is_success
 from jaxvq._solvers.least_squares import report
-from jaxvq._solvers.status import is_success
 
 
 class Fit(Node):
@@ -25,8 +25,9 @@ class Fit(Node):
     Attributes:
         x: The parameters, in the structure of the start.
         covariance: Their covariance, in `ravel_pytree` order, which sorts a dict's keys.
-        stderr: Their standard errors, in the structure of `x`. A parameter that is fixed or on a
-            bound has 0. One that the data do not determine has infinity, as all do in a failure.
+        stderr: Their standard errors, in the structure of `x`. A fixed parameter has 0, and
+            one on a bound the error of a free one. One that the data do not determine has infinity,
+            as all do in a failure.
         cost: Half the sum of the loss, as in SciPy. For `"poisson"`, half the deviance.
         dof: The points that are not gaps, less the free parameters that they determine.
         nit: The number of accepted steps.

@@ -56,25 +56,14 @@ class Trial(NamedTuple):
     """The fall of the cost that the model promised, if this is a correction."""
 
 
-class Progress(NamedTuple):
-    """What tells a slow fit from one that has stalled."""
+class First(NamedTuple):
+    """What is the same at every x, or is kept from the start."""
 
     misfit: Array
-    """The misfit after its last fall that was clear of rounding."""
-    records: Array
-    """The least offset and gradient since then, in the units of the residuals."""
-    idle: Array
-    """Trips that promised less than rounding, since the last of those falls or records."""
-    is_unfelt: Array
-    """Whether a good part of the step that remains has left the cost the same to its last bit."""
-    magnitude: Array
-    """The least size, so far, of the numbers whose differences are the residuals."""
-    has_mattered: Array
-    """The variables whose column has ever been other than zero."""
-    redundant: Array
-    """The fewest columns that have depended on others."""
-    promised: Array
-    """The misfit that the Gauss–Newton model foresaw when there last were so few."""
+    used: Array
+    """The points that are not gaps."""
+    data: Array
+    """The typical length of the weighted data."""
 
 
 class Lane(NamedTuple):
@@ -82,7 +71,9 @@ class Lane(NamedTuple):
     """At the last accepted point."""
     model: Model
     trial: Trial
-    progress: Progress
+    idle: Array
+    """Trips in a row that promised less than rounding, and did not halve the step that remains."""
+    first: First
     refusals: Array
     """Steps that were refused only because they led toward a plateau."""
     nit: Array
@@ -92,16 +83,15 @@ class Lane(NamedTuple):
 
 def start(x: Array) -> Lane:
     here, count = Linearization.blank(x), jnp.int32(0)
-    zero, no, records = here.misfit, jnp.zeros((), bool), jnp.zeros_like(x, shape=2)
+    zero, no = here.misfit, jnp.zeros((), bool)
     # Redundant parameters let a bold step fit by luck, in a place that is hard to leave.
     damping = min(_FIRST_DAMPING * max(x.size / MANY, 1) ** 3, 1)
     return Lane(
         here=here,
         model=Model(here.factor, no, zero + damping, jnp.ones_like(x)),
         trial=Trial(x, zero, no, zero),
-        progress=Progress(
-            zero, records, count, no, zero + jnp.inf, here.held, count + x.size, zero
-        ),
+        idle=count,
+        first=First(zero, count, zero),
         refusals=count,
         nit=count,
         nfev=count,

@@ -10,6 +10,9 @@ from jaxvq._solvers.least_squares.factoring import Columns, factored
 from jaxvq._solvers.least_squares.losses import Points, terms
 from jaxvq._solvers.least_squares.triangle import reciprocal
 
+# Where a mean is below this, Fisher's information may far exceed the curvature of the counts seen.
+_LEAST_MEAN = 1e-3
+
 
 class Linearization(NamedTuple):
     """The Gauss–Newton model at `x`, free of units.
@@ -35,6 +38,8 @@ class Linearization(NamedTuple):
     """A bound on the share of the misfit that is rounding error, that of `x` included."""
     used: Array
     """The points that are not gaps."""
+    is_regular: Array
+    """Whether the Jacobian alone gives about the cost's curvature, and the errors."""
 
     @property
     def independent(self) -> Array:
@@ -61,7 +66,7 @@ class Linearization(NamedTuple):
     def blank(cls, x: Array) -> "Linearization":
         zero, zeros = jnp.zeros_like(x, shape=()), jnp.zeros_like(x)
         factor = jnp.zeros_like(x, shape=(x.size, x.size))
-        return cls(x, zero, zeros, zeros, zeros > 0, factor, zero, zero, jnp.int32(0))
+        return cls(x, zero, zeros, zeros, zeros > 0, factor, zero, zero, jnp.int32(0), zero > 0)
 
 
 def linearize(
@@ -71,26 +76,29 @@ def linearize(
     loss: str,
     box: Box | None,
     eps: float,
-    for_covariance: Array,
     can_branch: bool,
+    sizes: tuple[Array, Array],
 ) -> Linearization:
     """`jacobian` is the prediction's, as blocks that together have a row for each variable."""
-    m = points.prediction.size
-    misfit, working, weight, curvature = terms(loss, points)
-    if curvature is not None and weight is not None:
-        working = jnp.where(for_covariance, working * weight / curvature, working)
-        weight = jnp.where(for_covariance, curvature, weight)
+    misfit, working, weight = terms(loss, points)
 
     def weighted(rows: Array) -> Array:
         return points.weighted(rows) if weight is None else points.weighted(rows) * weight[None, :]
 
     entries = jnp.concatenate([*map(weighted, jacobian), working[None, :]])
     found = factored(Columns(entries, x, misfit, box), eps, can_branch)
-
     # The residuals are differences of numbers as large as the data, or as a variable's effect.
-    size = jnp.sum(found.scale * jnp.abs(x))
-    if points.data is not None:
-        size += jnp.sum(jnp.abs(weighted(points.data[None, :]))) / m**0.5
-    used = m if points.weight is None else jnp.sum(points.weight != 0, dtype=jnp.int32)
-    rounding = eps * (1 + size * reciprocal(misfit))
-    return Linearization(x, misfit, *found, rounding, jnp.asarray(used, jnp.int32))
+    used, data = sizes if weight is None else sizes_of(points, weight)
+    rounding = eps * (1 + (jnp.sum(found.scale * jnp.abs(x)) + data) * reciprocal(found.misfit))
+    is_regular = jnp.bool_(loss == "linear")
+    if loss == "poisson":
+        is_regular = jnp.max(weight) < _LEAST_MEAN**-0.5
+    return Linearization(x, *found, rounding, used, is_regular)
+
+
+def sizes_of(points: Points, weight: Array | int = 1) -> tuple[Array, Array]:
+    """The points that are not gaps, and the typical length of the weighted data."""
+    used, data = jnp.sum(points.is_used, dtype=jnp.int32), points.data
+    if data is None:
+        return used, jnp.zeros_like(points.prediction, shape=())
+    return used, jnp.sum(jnp.abs(points.weighted(data) * weight)) / data.size**0.5

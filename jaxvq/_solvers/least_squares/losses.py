@@ -1,6 +1,5 @@
 """Losses. Each turns the points of a fit into one weighted linear problem."""
 
-import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ class Points(NamedTuple):
     data: Array | None = None
     """None where the prediction is the residual itself."""
     weight: Array | None = None
-    """0 at a gap. None where there is neither a gap nor a weight."""
+    """0 at a gap, and a mask if there are no other weights. None if there can be no gap."""
     f_scale: Array | None = None
 
     def weighted(self, values: Array) -> Array:
@@ -25,7 +24,15 @@ class Points(NamedTuple):
         if self.weight is None:
             return values
         weight = jnp.broadcast_to(self.weight, values.shape)
+        if weight.dtype == bool:
+            return jnp.where(weight, values, 0)
         return jnp.where(weight == 0, 0, values) * weight
+
+    @property
+    def is_used(self) -> Array:
+        if self.weight is None:
+            return jnp.ones(self.prediction.shape, bool)
+        return self.weight.astype(bool)
 
     @property
     def residuals(self) -> Array:
@@ -35,12 +42,10 @@ class Points(NamedTuple):
 class Terms(NamedTuple):
     """With A = diag(weight)·J for the residuals' Jacobian J, the cost's gradient is Aᵀ·working."""
 
-    misfit: Array
-    """√(2·cost), which is in range whenever the residuals are."""
+    misfit: Array | None
+    """√(2·cost), which is in range whenever the residuals are. None is the length of `working`."""
     working: Array
     weight: Array | None
-    curvature: Array | None = None
-    """What replaces `weight` in the covariance, if anything."""
 
 
 class Robust(NamedTuple):
@@ -94,14 +99,12 @@ def terms(loss: str, points: Points) -> Terms:
         return _poisson(points)
     residuals = points.residuals
     if loss == "linear":
-        return Terms(length(residuals), residuals, None)
-    # Steps use ρ′ as the weight, which bounds the cost from above and is never 0. SciPy's
-    # covariance uses the true curvature, kept positive.
+        return Terms(None, residuals, None)
+    # Steps use ρ′ as the weight, which bounds the cost from above and is never 0.
     assert points.f_scale is not None
     rho, z = ROBUST[loss], (residuals / points.f_scale) ** 2
     weight = jnp.sqrt(rho.slope(z))
-    curvature = jnp.sqrt(jnp.maximum(rho.curvature(z), sys.float_info.epsilon))
-    return Terms(length(residuals * jnp.sqrt(rho.ratio(z))), weight * residuals, weight, curvature)
+    return Terms(length(residuals * jnp.sqrt(rho.ratio(z))), weight * residuals, weight)
 
 
 def cost(loss: str, points: Points) -> Array:
@@ -116,6 +119,17 @@ def cost(loss: str, points: Points) -> Array:
     return jnp.sum(squares) / 2
 
 
+def slopes(loss: str, points: Points) -> Array:
+    """Those of the cost by the residuals, in a form that can be differentiated again."""
+    if loss == "poisson":
+        mean, counts = _mean_and_counts(points)
+        return 1 - counts / mean
+    if loss == "linear":
+        return points.residuals
+    assert points.f_scale is not None
+    return points.residuals * ROBUST[loss].slope((points.residuals / points.f_scale) ** 2)
+
+
 def _poisson(points: Points) -> Terms:
     """Fisher scoring: AᵀA is the Fisher information."""
     mean, counts = _mean_and_counts(points)
@@ -127,7 +141,7 @@ def _poisson(points: Points) -> Terms:
 def _mean_and_counts(points: Points) -> tuple[Array, Array]:
     """Both are 1 at a gap. A negative mean is NaN, and one that underflowed is not quite 0."""
     assert points.data is not None and points.weight is not None
-    mean, counts = (jnp.where(points.weight == 0, 1, a) for a in (points.prediction, points.data))
+    mean, counts = (jnp.where(points.is_used, a, 1) for a in (points.prediction, points.data))
     least = float(jnp.finfo(mean.dtype).tiny) ** 0.5
     return jnp.where(mean < least, jnp.where(mean < 0, jnp.nan, least), mean), counts
 

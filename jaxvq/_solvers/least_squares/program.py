@@ -6,22 +6,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvq._common.arrays import PyTree, Scalar, cast_floats, select
 from jaxvq._common.layout import Layout
 from jaxvq._solvers.box import Box, check_bounds
+from jaxvq._solvers.endings import Ending, is_success, status_of
 from jaxvq._solvers.least_squares import lane as lanes
-from jaxvq._solvers.least_squares import review
 from jaxvq._solvers.least_squares.factoring import rank_cutoff
 from jaxvq._solvers.least_squares.fit import Fit
 from jaxvq._solvers.least_squares.lane import MANY, RUNNING, Lane, Settings
-from jaxvq._solvers.least_squares.linearization import linearize
-from jaxvq._solvers.least_squares.losses import ROBUST, Points, terms
+from jaxvq._solvers.least_squares.linearization import Linearization, linearize, sizes_of
+from jaxvq._solvers.least_squares.losses import ROBUST, cost, terms
 from jaxvq._solvers.least_squares.trip import trip
 from jaxvq._solvers.least_squares.uncertainty import spreads, uncertainty
-from jaxvq._solvers.program import Evaluator, Footprint, Placement, Problem, Program
-from jaxvq._solvers.status import is_success, status_of
+from jaxvq._solvers.program import Evaluator, Footprint, Handover, Placement, Problem, Program
 from jaxvq._updates.rules import as_rule
 
 
@@ -29,96 +28,106 @@ class InKernel(Problem):
     """A problem in a native kernel."""
 
 
-class Track(NamedTuple):
-    lane: Lane
-    is_measured: Array
-    """A robust fit goes on for one trip after its ending, to measure its curvature at x."""
-    in_review: Array
+class Notes(NamedTuple):
+    """What a later pass needs beside the fit so far."""
+
+    scale: Array
+    """The length of each column."""
+    first_misfit: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Fitting(Program):
+    """The descent of a fit. An end that it cannot vouch for goes to the later passes."""
+
     objective: Evaluator
     """Gives the `Points` and their Jacobian."""
     loss: str
     is_absolute: bool
     needs_enough_points: bool
 
-    def start(self, problem: Problem) -> Track:
-        x, box = self.objective.layout.flatten(problem.x0), self._box(problem)
-        no = jnp.zeros((), bool)
-        return Track(lanes.start(x if box is None else box.project(x)), no, no)
+    def passes(self, problem: Problem, is_traced: bool) -> list[Program]:
+        from jaxvq._solvers.least_squares.certified import later_passes
 
-    def ask(self, problem: Problem, track: Track) -> Array:
-        lane = track.lane
-        return self.layout.snap(jnp.where(lane.ending != RUNNING, lane.here.x, lane.trial.x))
+        return [self, *later_passes(self, problem, is_traced)]
 
-    def trip(self, problem: Problem, track: Track) -> Track:
-        settings, lane = self._settings(problem), track.lane
-        x, ended = self.ask(problem, track), lane.ending != RUNNING
+    def start(self, problem: Problem) -> Lane:
+        x, box = self.layout.flatten(problem.x0), self.box(problem)
+        return lanes.start(x if box is None else box.project(x))
+
+    def ask(self, problem: Problem, lane: Lane) -> Array:
+        return self.layout.snap(lane.trial.x)
+
+    def trip(self, problem: Problem, lane: Lane) -> Lane:
+        settings, x = self._settings(problem), self.ask(problem, lane)
         points, jacobian = self.objective.evaluate(x, problem.inputs)
+
+        def first_sizes() -> tuple[Array, Array]:
+            return sizes_of(self.objective.evaluate(x, problem.inputs)[0])
+
+        sizes = lax.cond(lane.nfev == 0, first_sizes, lambda: lane.first[1:])
         seen = linearize(
-            x, points, jacobian, self.loss, settings.box, settings.eps, ended, settings.in_kernel
+            x, points, jacobian, self.loss, settings.box, settings.eps, settings.in_kernel, sizes
         )
-        after = trip(settings, lane, seen)
-        # A lane that has ended sees its own x again. Its other fields are never read.
-        here = select(ended, seen, after.here)
-        counts = lane.nit, lane.nfev + (~track.is_measured).astype(jnp.int32), lane.ending
-        nit, nfev, ending = select(ended, counts, (after.nit, after.nfev, after.ending))
-        after = after._replace(here=here, nit=nit, nfev=nfev, ending=ending)
-        is_measured = ending != RUNNING
-        if self.loss in ROBUST:
-            is_measured = ended | (is_measured & ~is_success(ending))
-        in_review = is_measured & review.is_due(settings, after)
-        return Track(after, is_measured, jnp.where(track.is_measured, track.in_review, in_review))
+        after = trip(settings, lane._replace(first=lanes.First(lane.first.misfit, *sizes)), seen)
+        # The other fields of a fit that has ended are never read.
+        kept = {name: getattr(lane, name) for name in ("here", "nit", "nfev", "ending")}
+        return select(lane.ending == RUNNING, after, after._replace(**kept))
 
-    def review(self, problem: Problem, track: Track) -> Track:
-        def points(x: Array) -> Points:
-            return self.objective.evaluate(x, problem.inputs)[0]
+    def review(self, problem: Problem, lane: Lane) -> Lane:
+        return lane
 
-        settings, lane = self._settings(problem), track.lane
-        ending = review.verdict(settings, lane, points, self.loss, self.is_absolute)
-        lane = lane._replace(ending=jnp.where(track.in_review, ending, lane.ending))
-        return Track(lane, track.is_measured, jnp.zeros_like(track.in_review))
+    def result(self, problem: Problem, lane: Lane) -> Handover:
+        here, deviation = lane.here, jnp.ones_like(lane.first.misfit) if self.is_absolute else None
+        fit = self.fit_at(problem, here, deviation, here.held, lane.nit, lane.nfev, lane.ending)
+        return Handover(fit, Notes(here.scale, lane.first.misfit))
 
-    def result(self, problem: Problem, track: Track) -> Fit:
-        lane, layout, box = track.lane, self.objective.layout, self._box(problem)
-        here, points = lane.here, self.objective.outputs[0].prediction.size
-        cutoff, success = rank_cutoff(self._eps, points), is_success(lane.ending)
-        covariance, stderr, dof = uncertainty(here, cutoff, self.is_absolute, success)
-        side = jnp.zeros_like(here.x)
+    def fit_at(
+        self,
+        problem: Problem,
+        here: Linearization,
+        deviation: Array | None,
+        held: Array,
+        nit: Array,
+        nfev: Array,
+        ending: Array,
+    ) -> Fit:
+        layout, box, side = self.layout, self.box(problem), jnp.zeros_like(here.x)
+        cutoff = rank_cutoff(self.eps, self.objective.outputs[0].prediction.size)
+        has_errors = is_success(ending) | (ending == Ending.UNCHECKED.value)
+        covariance, stderr, dof = uncertainty(here, cutoff, deviation, has_errors)
         if box is not None:
-            side = jnp.where(here.held, jnp.where(here.x <= box.lower, side - 1, side + 1), side)
+            side = jnp.where(held, jnp.where(here.x <= box.lower, side - 1, side + 1), side)
         return Fit(
             x=layout.unflatten(here.x),
             covariance=covariance,
             stderr=layout.unflatten(stderr),
             cost=here.misfit**2 / 2,
             dof=dof,
-            nit=lane.nit,
-            nfev=lane.nfev,
-            status=status_of(lane.ending),
+            nit=nit,
+            nfev=nfev,
+            status=status_of(ending),
             active_mask=jax.tree.map(lambda a: a.real.astype(jnp.int32), layout.unflatten(side)),
-            ending=lane.ending,
+            ending=ending,
         )
 
     def evidence(self, problem: Problem, fit: Fit) -> tuple[PyTree, PyTree]:
         """The cost vouches for the residuals, and the covariance for their Jacobian."""
-        x = self.objective.layout.flatten(fit.x)
-        points, jacobian = self.objective.evaluate(x, problem.inputs)
-        misfit, _, weight, curvature = terms(self.loss, points)
-        rows = points.weighted(jnp.concatenate(jacobian))
-        if weight is not None:
-            rows *= (weight if curvature is None else curvature)[None, :]
+        points, jacobian = self.objective.evaluate(self.layout.flatten(fit.x), problem.inputs)
+        rows, weight = points.weighted(jnp.concatenate(jacobian)), terms(self.loss, points).weight
+        if self.loss in ROBUST:
+            return fit.cost, cost(self.loss, points)
         variance = 1 if self.is_absolute else fit.reduced_chi2
-        claimed, found = spreads(fit.covariance, rows, variance)
-        return (fit.cost, claimed), (misfit**2 / 2, found)
+        claimed, found = spreads(
+            fit.covariance, rows if weight is None else rows * weight[None, :], variance
+        )
+        return (fit.cost, claimed), (cost(self.loss, points), found)
 
-    def done(self, track: Track) -> Array:
-        return track.is_measured & ~track.in_review
+    def done(self, lane: Lane) -> Array:
+        return lane.ending != RUNNING
 
-    def in_review(self, track: Track) -> Array:
-        return track.in_review
+    def in_review(self, lane: Lane) -> Array:
+        return jnp.zeros_like(lane.ending, bool)
 
     def footprint(self, problem: Problem) -> Footprint:
         layout = self.objective.layout
@@ -134,15 +143,15 @@ class Fitting(Program):
         return InKernel(*problem) if placement == "kernel" else problem
 
     @property
-    def _eps(self) -> float:
+    def eps(self) -> float:
         spacings = (float(jnp.finfo(dtype).eps) for dtype in self.layout.dtypes)
         return max(self.objective.slope_eps or 0, *spacings)
 
-    def _box(self, problem: Problem) -> Box | None:
+    def box(self, problem: Problem) -> Box | None:
         return None if problem.bounds is None else Box.of(problem.bounds, self.objective.layout)
 
     def _settings(self, problem: Problem) -> Settings:
-        solver, layout, box = problem.solver, self.objective.layout, self._box(problem)
+        solver, layout, box = problem.solver, self.objective.layout, self.box(problem)
         named = isinstance(solver.method, str)
         rule = as_rule(solver.method if named else cast_floats(solver.method, layout.dtype))
         free = layout.size if box is None else jnp.sum(box.lower < box.upper, dtype=jnp.int32)
@@ -150,7 +159,7 @@ class Fitting(Program):
         return Settings(
             rule=rule,
             box=box,
-            eps=self._eps,
+            eps=self.eps,
             gtol=None if solver.gtol is None else jnp.asarray(solver.gtol, layout.dtype),
             maxiter=_limit(solver.maxiter, 500 * (layout.size + 4)),
             maxfev=_limit(solver.maxfev, 2**30),

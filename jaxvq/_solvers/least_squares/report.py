@@ -7,10 +7,52 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxvq._solvers.least_squares.endings import FitEnding
-from jaxvq._solvers.status import Status
+from jaxvq._solvers.endings import MESSAGES, Ending, Status, describe
 
 _MOST_ROWS = 40
+
+_MESSAGES = {
+    **MESSAGES,
+    Ending.SETTLED: "The step that remains is negligible beside the standard errors.",
+    Ending.SMALL_GRADIENT: "The cost's gradient is within gtol.",
+    Ending.MAX_STEPS: "maxiter or maxfev was reached. Raise it, or start nearer to the answer.",
+    Ending.NO_DESCENT: (
+        "The cost does not fall, though the Jacobian promises that it will. Look for a kink or a "
+        "NaN region next to x (a Poisson mean must stay positive), and add bounds to avoid it. "
+        "Large numbers that cancel in the residuals do the same: subtract them first, or use "
+        "float64."
+    ),
+    Ending.PLATEAU: (
+        "x lies on a plateau, where a parameter has no effect on the model, as for a peak outside "
+        "the data. Start nearer to the answer, or add bounds. The best value may lie at infinity."
+    ),
+    Ending.BEYOND_THE_DTYPE: (
+        "At x some parameters are too nearly dependent for this dtype to find the minimum. Start "
+        "nearer to the answer, centre the inputs (years, timestamps), or use float64."
+    ),
+    Ending.SPOILED: (
+        "The rounding of float32 has spoiled this fit: the model's numbers are too large beside "
+        "their differences, or the weights are too far apart. Subtract the offset from the inputs "
+        "(timestamps, dates, wavelengths), or fit in float64: pass float64 data "
+        "outside `jit`, or set `jax_enable_x64`."
+    ),
+    Ending.WRONG_SCALE: (
+        "Most residuals lie far beyond `f_scale`, where this loss ignores them, so the fit follows "
+        "a few points by chance. Set `f_scale` to about twice the noise."
+    ),
+    Ending.BAD_START: (
+        "The start, or a residual there, is NaN or infinite, a Poisson mean is negative, or a "
+        "value that was traced is out of range. Evaluate the model at the start. Constants in SI "
+        "may need float64."
+    ),
+    Ending.BAD_GRADIENT: (
+        "The Jacobian at the start is NaN or infinite, though the residuals are finite. Look for a "
+        "parameter that starts just where a root, power or logarithm is infinitely steep, and "
+        "start beside that. Constants in SI may need float64."
+    ),
+    Ending.TOO_FEW_POINTS: "Without the gaps, there are fewer points than free parameters.",
+    Ending.ROUNDING: "x is a minimum, as closely as rounding can place it.",
+}
 
 
 class _Parameter(NamedTuple):
@@ -25,7 +67,7 @@ class _Parameter(NamedTuple):
 def message(fit: Any) -> str:
     is_batch = np.ndim(fit.ending) > 0
     remarks = _remarks(_parameters(fit, np.asarray(fit.success)), is_batch)
-    return ("\n" if is_batch else " ").join([FitEnding.describe(fit.status, fit.ending), *remarks])
+    return ("\n" if is_batch else " ").join([describe(fit.status, fit.ending, _MESSAGES), *remarks])
 
 
 def table(fit: Any) -> str:
@@ -70,7 +112,9 @@ def _remarks(parameters: list[_Parameter], is_batch: bool) -> list[str]:
             "redundant parameter, too few points, a poor start, or inputs that need centring."
         ]
     if names := named([each.active != 0 for each in parameters]):
-        remarks += [f"Bounds hold {names}, so the standard error is given as 0."]
+        remarks += [
+            f"Bounds hold {names}. Unless it is fixed, such a one has the error of a free one."
+        ]
     return remarks
 
 
@@ -95,7 +139,7 @@ def _with_error(parameter: _Parameter) -> str:
     """The value to the error's second digit."""
     value, stderr = float(parameter.value[0]), float(parameter.stderr[0])
     if parameter.active[0]:
-        return f"= {value:.7g} (held by its bounds)"
+        return f"= {value:.7g}" + (f" ± {stderr:.2g} (on a bound)" if stderr else " (fixed)")
     if not (0 < stderr < math.inf and 0 < abs(value) < math.inf):
         return f"= {value:.7g} ± {stderr:.2g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(stderr)) + 2

@@ -14,7 +14,7 @@ from jaxvq._common.arrays import dot, first_that_holds, matvec, select
 from jaxvq._solvers.least_squares.lane import Lane, Model, Settings, Trial
 from jaxvq._solvers.least_squares.linearization import Linearization
 from jaxvq._solvers.least_squares.step import damped_trial, secant_update
-from jaxvq._solvers.least_squares.stopping import ending, note_progress
+from jaxvq._solvers.least_squares.stopping import ending
 from jaxvq._solvers.least_squares.triangle import reciprocal
 
 # A step that takes a column below this share, beside the residuals, heads for a plateau where that
@@ -68,18 +68,19 @@ def trip(settings: Settings, lane: Lane, seen: Linearization) -> Lane:
     model = select(accepted, _next_model(settings, lane, seen, step), lane.model)
     model = model._replace(damping=damping)
     here = select(accepted, seen, lane.here)
-    unfelt = jnp.where((seen.misfit == lane.here.misfit) & ~step.is_faint, step.predicted, 0)
+    gains = here.offset * here.misfit < lane.here.offset * lane.here.misfit / 2
     after = Lane(
         here=here,
         model=model,
         trial=_next_trial(settings, lane.trial, here, model, seen, step, corrects),
-        progress=note_progress(lane, here, step.is_faint, unfelt),
+        idle=jnp.where(first | gains | ~step.is_faint, 0, lane.idle + 1),
+        first=lane.first._replace(misfit=jnp.where(first, seen.misfit, lane.first.misfit)),
         refusals=lane.refusals + refused.astype(jnp.int32),
         nit=lane.nit + (accepted & ~first).astype(jnp.int32),
         nfev=lane.nfev + 1,
         ending=lane.ending,
     )
-    return after._replace(ending=ending(settings, lane.here, after))
+    return after._replace(ending=ending(settings, after))
 
 
 def _measure(lane: Lane, seen: Linearization) -> Step:

@@ -1,20 +1,27 @@
 """Covariances and standard errors, with infinity for what the data do not determine."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxvq._common.arrays import Scalar, matmul
+from jaxvq._solvers.covariance import marked
 from jaxvq._solvers.least_squares.linearization import Linearization
+from jaxvq._solvers.least_squares.losses import ROBUST, Points
 from jaxvq._solvers.least_squares.triangle import reciprocal
+
+# In units of `f_scale`: a residual that is as good as 0, and the most noise that a loss which
+# ignores outliers can bear.
+_FAINT, _WIDEST = 0.01, 3
 
 
 def uncertainty(
-    here: Linearization, cutoff: float, is_absolute: bool, success: Array
+    here: Linearization, cutoff: float, deviation: Array | None, success: Array
 ) -> tuple[Array, Array, Array]:
     """The covariance, the standard errors, and the degrees of freedom.
 
     The covariance is s²·(AᵀA)⁻¹ over the variables that are not held, for the weighted Jacobian A.
+    s is `deviation`, or without that it is found from the misfit.
     """
     n, independent = here.x.size, here.independent
     dof = here.used - jnp.sum(independent, dtype=jnp.int32)
@@ -27,10 +34,11 @@ def uncertainty(
     null_share = jnp.sum(jnp.abs(inverse - root), axis=1)
     unknown = (null_share > _null_noise(cutoff, inflation)) | ~(inflation * cutoff < 1) | ~success
 
-    unit = reciprocal(here.scale)
-    if not is_absolute:
-        unit *= here.misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(unit.dtype))
+    if deviation is None:
+        deviation = here.misfit * lax.rsqrt(jnp.maximum(dof, 1).astype(here.x.dtype))
         unknown |= dof <= 0
+    unit = deviation * reciprocal(here.scale)
+    unknown |= ~(deviation < jnp.inf)
     held = here.held & success
     covariance = marked(unit[:, None] * correlated * unit[None, :], unknown, held)
     stderr = jnp.where(held, 0, jnp.where(unknown, jnp.inf, unit * inflation))
@@ -55,10 +63,33 @@ def spreads(covariance: Array, rows: Array, variance: Scalar) -> tuple[Array, Ar
     return claimed, found
 
 
-def marked(covariance: Array, unknown: Array, held: Array) -> Array:
-    """With infinite rows and columns for `unknown` variables, and zeros for `held` ones."""
-    covariance = jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, covariance)
-    return jnp.where(held[:, None] | held[None, :], 0, covariance)
+def robust_deviation(loss: str, points: Points, count: Array) -> tuple[Array, Array]:
+    """The s of Huber's formula, for `count` parameters, and whether `f_scale` is far too small.
+
+    s² = K²·(Σψ²/(m − count))/mean(ψ′)² for ψ, the slope of the loss (Robust Statistics, equation
+    7.78). If `f_scale` is below the noise, few residuals show ψ′, so it is taken over a secant as
+    long as half the noise, as in Powell's (1991) kernel estimate.
+    """
+    assert points.f_scale is not None
+    rho, is_used, r = ROBUST[loss], points.is_used, points.residuals / points.f_scale
+    used = jnp.sum(is_used, dtype=r.dtype)
+
+    def mean(values: Array) -> Array:
+        return jnp.sum(jnp.where(is_used, values, 0)) / used
+
+    def slope(r: Array) -> Array:
+        return r * rho.slope(r**2)
+
+    # The geometric mean, which outliers hardly move, is 0.53 standard deviations.
+    noise = jnp.exp(mean(jnp.log(jnp.abs(r) + _FAINT))) / 0.53
+    reach = noise * used**-0.2 * jnp.clip(noise - 0.5, _FAINT, 1)
+    bends = (slope(r + reach) - slope(r - reach)) / (2 * reach)
+    correction = 1 + count / used * (mean(bends**2) / mean(bends) ** 2 - 1) * jnp.minimum(
+        1 / noise, 1
+    )
+    deviation = correction * jnp.sqrt(mean(slope(r) ** 2) * used / (used - count)) / mean(bends)
+    ignores_most = (noise > _WIDEST) & (loss in ("cauchy", "arctan"))
+    return jnp.where(deviation >= 0, deviation * points.f_scale, jnp.inf), ignores_most
 
 
 def _null_noise(cutoff: float, inflation: Array) -> Array:

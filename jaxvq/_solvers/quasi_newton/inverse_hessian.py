@@ -10,8 +10,6 @@ import numpy as np
 
 from jaxvq._common.arrays import matmul, x64
 from jaxvq._common.node import Node
-from jaxvq._solvers.quasi_newton import lane as lanes
-from jaxvq._solvers.quasi_newton.lane import Lane, Machine
 from jaxvq._updates.storages import LimitedMemory
 
 
@@ -24,16 +22,9 @@ class InverseHessian(Node):
     curvature: Any
     """What `storage` keeps, or without one the matrix."""
     root: Any
-    """The factor on each side that brings a stored curvature to the user's units."""
+    """A factor on each side of that, in a result that release 0.2 or 0.3 stored."""
     shape: tuple[int, int]
     dtype: np.dtype
-
-    @classmethod
-    def of(cls, machine: Machine, lane: Lane) -> "InverseHessian":
-        shape, dtype = 2 * (machine.layout.size,), machine.layout.dtype
-        if isinstance(machine.storage, LimitedMemory):
-            return cls(machine.storage, lane.curvature, lane.units.root, shape, dtype)
-        return cls(None, lanes.result(machine, lane, True).hess_inv, None, shape, dtype)
 
     def dot(self, vectors: Any) -> Any:
         """The product with a vector, or with the columns of a matrix."""
@@ -58,7 +49,7 @@ class InverseHessian(Node):
 def _dense(inverse: InverseHessian) -> jax.Array:
     if inverse.storage is None:
         return inverse.curvature
-    if inverse.root.ndim > 1:
+    if inverse.curvature.tau.ndim > 1:
         return jax.vmap(_dense)(inverse)
     matrix = _times(inverse, jnp.eye(inverse.shape[0], dtype=inverse.dtype))
     return (matrix + matrix.T) / 2
@@ -68,5 +59,8 @@ def _dense(inverse: InverseHessian) -> jax.Array:
 def _times(inverse: InverseHessian, vectors: jax.Array) -> jax.Array:
     if inverse.storage is None:
         return matmul(inverse.curvature, vectors)
-    times, root = inverse.storage.operator(inverse.curvature), inverse.root
+    times, root = (
+        inverse.storage.operator(inverse.curvature),
+        1 if inverse.root is None else inverse.root,
+    )
     return jnp.apply_along_axis(lambda vector: root * times(root * vector), 0, vectors)

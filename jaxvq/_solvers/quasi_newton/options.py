@@ -1,4 +1,4 @@
-"""The options of a solve, and the machine and first lane that they give."""
+"""The options of a solve, and the machine and first descent that they give."""
 
 import dataclasses
 import math
@@ -15,8 +15,8 @@ from jaxvq._common.checks import Flag, number, require
 from jaxvq._common.layout import Layout
 from jaxvq._common.node import Node
 from jaxvq._solvers.box import Box, check_bounds
-from jaxvq._solvers.quasi_newton import lane as lanes
-from jaxvq._solvers.quasi_newton.lane import Lane, Machine
+from jaxvq._solvers.quasi_newton import descent as descents
+from jaxvq._solvers.quasi_newton.descent import Descent, Machine
 from jaxvq._updates.line_searches import DEFAULT_SEARCH, LineSearch
 from jaxvq._updates.line_searches.base import check_search
 from jaxvq._updates.rules import NAMED_RULES, Rule, as_rule
@@ -81,23 +81,22 @@ def machine_for(solver: Options, layout: Layout) -> Machine:
         rule=as_rule(solver.method if named else cast_floats(solver.method, layout.dtype)),
         storage=as_storage(solver.storage, layout.size),
         line_search=cast_floats(solver.line_search, layout.dtype),
-        gtol=jnp.asarray(1e-5 if solver.gtol is None else solver.gtol, layout.dtype),
-        settles=solver.gtol is None,
+        gtol=None if solver.gtol is None else jnp.asarray(solver.gtol, layout.dtype),
         norm=solver.norm,
         maxiter=limit(solver.maxiter, 1000 * (layout.size + 4)),
         maxfev=limit(solver.maxfev, _MAX_COUNT),
     )
 
 
-def first_lane(
+def first_descent(
     solver: Options, x0: PyTree, bounds: Any, hess_inv0: Any, x_scale: Any = None
-) -> Lane:
-    """The lane for prepared arguments. If a traced one is invalid, it will end `NOT_FINITE`."""
+) -> Descent:
+    """The descent for prepared arguments. If a traced one is invalid, it will end `NOT_FINITE`."""
     layout = Layout.of(x0)
     valid = check_values(solver, layout.size, bounds, hess_inv0)
     valid &= check_scale(x_scale)
     box = None if bounds is None else Box.of(bounds, layout)
-    return lanes.start(
+    return descents.first(
         machine_for(solver, layout), layout.flatten(x0), box, hess_inv0, x_scale, valid
     )
 

@@ -1,7 +1,7 @@
 """The Lagrangian's inverse Hessian, as a square factor J that any rule can update.
 
 JJᵀ is positive definite whatever the rounding, and J has only the root of its condition number.
-With s = Jp and q = Jᵀy, the rules' formula for H₊ (`_rules/formulas.py`) has the factor
+With s = Jp and q = Jᵀy, the rules' formula for H₊ (`_updates/formulas.py`) has the factor
 
     J₊ = (J − J·(q/qᵀq + √ψ·v)·qᵀ)/√τ + s·wᵀ/√(sᵀy·wᵀw)
     v = p/sᵀy − q/qᵀq        w = q/qᵀq + √ψ·v
@@ -69,18 +69,18 @@ def damped(model: Model, p: Array, q: Array, sy: Array) -> tuple[Array, Array]:
 
 
 def update(
-    settings: Settings, model: Model, s: Array, p: Array, q: Array, sy: Array, by_rule: Array
+    settings: Settings, model: Model, s: Array, p: Array, q: Array, sy: Array
 ) -> tuple[Model, Array]:
-    """The model with H₊y = s, by the rule or else by BFGS, and whether it is finite."""
+    """The model with H₊y = s, and whether it is finite."""
     b, h = dot(p, p) / sy, dot(q, q) / sy
     choice = settings.rule.choose(b, h, model.log_det, s.size)
     # The first step sets the scale of every direction, as Oren and Luenberger's update does.
-    tau = jnp.where(by_rule, jnp.where(model.is_fresh, 1 / b, choice.tau), 1)
+    tau = jnp.where(model.is_fresh, 1 / b, choice.tau)
     if isinstance(choice.psi, float) and choice.psi == 1:
         w, image, sigma = p / sy, s / sy, jnp.ones_like(sy)
     else:
         # This form cannot go beyond DFP, at ψ = 0.
-        psi = jnp.where(by_rule, jnp.maximum(choice.psi, 0), 1)
+        psi = jnp.maximum(choice.psi, 0)
         w = jnp.sqrt(psi) * p / sy + (1 - jnp.sqrt(psi)) * q / dot(q, q)
         image, sigma = matvec(model.factor, w), (1 + choice.a) / (1 + choice.a * psi)
     shrink, new = lax.rsqrt(tau), w * lax.rsqrt(dot(w, w)) * lax.rsqrt(sy)

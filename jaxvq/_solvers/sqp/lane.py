@@ -5,16 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvq._common.arrays import matvec
 from jaxvq._common.layout import Layout
 from jaxvq._solvers.box import Box
 from jaxvq._solvers.sqp import qp
 from jaxvq._updates.rules import Rule
 
-# What the next evaluation is for. A lane that has ended has its ending for a phase.
-STARTING, SEARCHING, PROBING = -1, -2, -3
+# What the next evaluation is for. A solve that has ended has its `Ending` for a phase.
+STARTING, SEARCHING, EXAMINING = -1, -2, -3
 
-# A lane ignores evaluations while it pivots, and while it waits for one of these in a review.
-PLANNING, REPRICING, RESTARTING, SHAKING = -4, -5, -6, -7
+# It ignores evaluations while it pivots, and while it waits for one of these in a review.
+PLANNING, REPRICING, RESTARTING, SHAKING, RETURNING = -4, -5, -6, -7, -8
+
+_ROUNDINGS = 16
+
+# A variable that has come to zero keeps this share of its size as a term.
+_AT_ZERO = 0.01
 
 
 class Settings(NamedTuple):
@@ -35,6 +41,8 @@ class Settings(NamedTuple):
     x_scale: Array | None
     valid: Array | bool
     """False if something that was traced is out of range."""
+    is_linear: bool = False
+    """Whether the objective is, or else if it is on the host, may be."""
 
     def project(self, x: Array) -> Array:
         return x if self.box is None else self.box.project(x)
@@ -45,6 +53,13 @@ class Settings(NamedTuple):
 
     def violations(self, rows: Array) -> Array:
         return jnp.abs(self.sides.project(rows) - rows)
+
+    def allowance(self, point: "Point", size: Array) -> Array:
+        """The violation with which a row still holds: some roundings of its terms."""
+        terms = jnp.abs(point.rows) + matvec(
+            jnp.abs(point.jacobian), jnp.abs(point.x) + _AT_ZERO * size
+        )
+        return _ROUNDINGS * self.eps * terms
 
 
 class Point(NamedTuple):
@@ -68,8 +83,6 @@ class Change(NamedTuple):
     y: Array
     """That of the Lagrangian's gradient, at the plan's multipliers."""
     length: Array
-    gradient: Array
-    """That gradient itself, at the far end."""
 
 
 class Units(NamedTuple):
@@ -130,26 +143,6 @@ class Search(NamedTuple):
     trials: Array
 
 
-class Survey(NamedTuple):
-    """Probes along the free slots, which make the model's curvature there the true one."""
-
-    slot: Array
-    is_at_base: Array
-    """Whether the trial is the point from which the probe will be measured, and not the probe."""
-    base: Array
-    base_gradient: Array
-    was_held: Array
-    age: Array
-    """Steps since the last survey ended, with a long one as several. Infinite if none counts."""
-    repeats: Array
-    push: Array
-    """A p along which the Lagrangian curves down, while x tries to leave that way."""
-    bend: Array
-    """The fall that this curvature promises at `push`, and otherwise 0."""
-    escapes: Array
-    """Such tries that have failed."""
-
-
 class Progress(NamedTuple):
     shortest: Array
     """The shortest step since the merit last fell by more than its rounding."""
@@ -160,6 +153,20 @@ class Progress(NamedTuple):
     restarts: Array
     was_shaken: Array
     """Whether the solve has begun again from beside a point that seemed infeasible."""
+    first_value: Array
+    had_slope: Array
+    """The variables on which the objective has ever depended."""
+
+
+class Haven(NamedTuple):
+    """The last feasible point."""
+
+    x: Array
+    value: Array
+    """Infinity if there was none."""
+    weights: Array
+    """The least of the merit function. They keep the solve from where it was trapped."""
+    returns: Array
 
 
 class Lane(NamedTuple):
@@ -171,7 +178,7 @@ class Lane(NamedTuple):
     model: Model
     plan: Plan
     search: Search
-    survey: Survey
+    haven: Haven
     progress: Progress
     nit: Array
     nfev: Array
@@ -203,8 +210,8 @@ def start(settings: Settings, x0: Array) -> Lane:
         model=Model(factor, zero, ~no, zeros),
         plan=Plan(qp.blank(zeros, every), zeros, zeros, rows, zeros, none_held, per_row, rows),
         search=Search(rows, zero, zeros, count),
-        survey=Survey(count, no, x, zeros, none_held, zero + jnp.inf, count, zeros, zero, count),
-        progress=Progress(zero + jnp.inf, zero, count, count, no),
+        haven=Haven(x, zero + jnp.inf, rows, count),
+        progress=Progress(zero + jnp.inf, zero, count, count, no, zero, x != x),
         nit=count,
         nfev=count,
         phase=jnp.int32(STARTING),

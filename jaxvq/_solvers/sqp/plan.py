@@ -24,7 +24,7 @@ def plan(settings: Settings, lane: Lane) -> Plan:
     """The plan after this trip's pivots. It means nothing until `is_ready`."""
     here, factor, old = lane.here, lane.model.factor, lane.plan.pivoting
     rows, per_row = _rows(settings, lane)
-    first = qp.blank(matvec(factor.T, here.gradient) - lane.survey.push, per_row.size)
+    first = qp.blank(matvec(factor.T, here.gradient), per_row.size)
     state = select(is_ready(old), first, old)
     budget = jnp.int32(here.x.size + _SPARE_PIVOTS)
     state = qp.advance(rows, state, budget, settings.slope_eps**0.7)
@@ -110,7 +110,7 @@ def _polished(
     The pivots began at the unconstrained minimum, and so carry the rounding of that long step.
     """
     factor, basis = lane.model.factor, state.basis
-    downhill = matvec(basis, lane.survey.push - matvec(factor.T, gradient))
+    downhill = -matvec(basis, matvec(factor.T, gradient))
 
     def above_rounding() -> Array:
         """Rows that contradict each other pull with great forces, which cancel."""

@@ -49,8 +49,8 @@ def begin(lane: Lane) -> Search:
     # Rows that pull against each other must keep their balance.
     weights = jnp.where(is_given_up, needed, weights)
     share = max_norm(plan.step / jnp.maximum(units.sizes(lane.units), lane.units.visited))
-    alpha = jnp.where(lane.survey.bend > 0, 1, jnp.minimum(1, _LONGEST / share))
-    return Search(weights, alpha, jnp.zeros_like(plan.p), jnp.int32(0))
+    weights = jnp.maximum(weights, lane.haven.weights)
+    return Search(weights, jnp.minimum(1, _LONGEST / share), jnp.zeros_like(plan.p), jnp.int32(0))
 
 
 def promise(settings: Settings, lane: Lane) -> Array:
@@ -61,16 +61,16 @@ def promise(settings: Settings, lane: Lane) -> Array:
 
 
 def judge(settings: Settings, lane: Lane, seen: Point, change: Change) -> Judgement:
-    here, plan, search, bend = lane.here, lane.plan, lane.search, lane.survey.bend
+    here, plan, search = lane.here, lane.plan, lane.search
     alpha, s, noise = search.alpha, change.s, rounding.of_merit(settings, lane)
     violations = settings.violations(here.rows)
 
     def fall_to(value: Array, rows: Array) -> Array:
         return here.value - value + dot(search.weights, violations - settings.violations(rows))
 
-    promised = alpha * promise(settings, lane) + alpha**2 * bend
+    promised = alpha * promise(settings, lane)
     fall = fall_to(seen.value, seen.rows)
-    enough = jnp.where(bend > 0, 4 * noise, _SUFFICIENT * jnp.maximum(promised, 0))
+    enough = _SUFFICIENT * jnp.maximum(promised, 0)
     # Where the values cannot show a fall, the gradients still tell whether the step overshot.
     blur = noise + rounding.hidden_in_merit(settings, lane)
     is_faint = (promised <= 4 * blur) & (fall >= -4 * blur)
@@ -80,9 +80,7 @@ def judge(settings: Settings, lane: Lane, seen: Point, change: Change) -> Judgem
     # A row without a weight yet could otherwise be violated beyond repair.
     growth = settings.violations(seen.rows) - violations
     is_wild = jnp.any((growth > _WILDEST * lane.units.spans) & (lane.units.spans > 0))
-    is_accepted = (
-        seen.is_finite & ~is_wild & ((fall > enough) | (is_faint & is_sound & (bend == 0)))
-    )
+    is_accepted = seen.is_finite & ~is_wild & ((fall > enough) | (is_faint & is_sound))
 
     def retry() -> Search:
         linear = here.rows + alpha * (plan.rows - here.rows)
@@ -91,10 +89,8 @@ def judge(settings: Settings, lane: Lane, seen: Point, change: Change) -> Judgem
         cure = plans.restoring(plan, misses)
         hoped = fall_to(seen.value - dot(plan.multipliers, misses), seen.rows - misses)
         is_small = dot(cure, cure) < alpha**2 * dot(plan.p, plan.p)
-        # The model's lengths mean nothing along a direction of negative curvature.
-        is_small |= (bend > 0) & jnp.all(jnp.abs(misses) <= lane.units.spans)
         is_small &= seen.is_finite
-        is_new = jnp.all(search.correction == 0)
+        is_new = jnp.all(search.correction == 0) & jnp.any(cure != 0)
         corrects = is_small & is_new & (hoped > jnp.maximum(enough, promised / 10))
         best = jnp.where(is_small, jnp.maximum(hoped, fall), fall)
         shorter = jnp.where(corrects, 1, _shrinkage(lane, seen, promised, best))
@@ -102,7 +98,7 @@ def judge(settings: Settings, lane: Lane, seen: Point, change: Change) -> Judgem
         return Search(search.weights, alpha * shorter, correction, search.trials + 1)
 
     following = lax.cond(is_accepted, lambda: search, retry)
-    is_spent = jnp.where(bend > 0, promised <= 4 * noise, jnp.all(s == 0))
+    is_spent = jnp.all(s == 0)
     has_failed = ~is_accepted & (is_spent | (following.trials >= _MOST_TRIALS))
     return Judgement(is_accepted, fall, blur, has_failed, following)
 
@@ -117,7 +113,7 @@ def _shrinkage(lane: Lane, seen: Point, promised: Array, fall: Array) -> Array:
     return first_that_holds(
         [
             (~seen.is_finite, jnp.where(was_whole, 0.9, jnp.minimum(2 * least, 0.5))),
-            ((lane.survey.bend > 0) | (fall > 0), jnp.clip(2.5 * least, 0.03, 0.25)),
+            (fall > 0, jnp.clip(2.5 * least, 0.03, 0.25)),
             (parabola > least, jnp.minimum(parabola, 0.5)),
         ],
         least,

@@ -1,93 +1,119 @@
-"""What a lane does with a new plan, or at a stall: search, survey, try again, or end."""
+"""What a constrained solve does with a new plan, or at a stall: search, try again, or end."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxvq._common.arrays import dot, first_that_holds, matvec, norm
-from jaxvq._solvers.quasi_newton.settle.limits import Limits
+from jaxvq._common.arrays import dot, first_that_holds, matvec, norm, select
+from jaxvq._solvers.endings import Ending
+from jaxvq._solvers.sqp import curvature, rounding, search, units
 from jaxvq._solvers.sqp import plan as plans
-from jaxvq._solvers.sqp import rounding, search, units
-from jaxvq._solvers.sqp.endings import ConstrainedEnding as Ending
 from jaxvq._solvers.sqp.lane import (
-    PROBING,
+    PLANNING,
     REPRICING,
     RESTARTING,
+    RETURNING,
     SEARCHING,
     SHAKING,
+    STARTING,
     Change,
     Lane,
     Progress,
     Settings,
 )
-from jaxvq._solvers.sqp.survey import CALL, is_recent, probe_length
 
 # A solve has stalled after this many idle steps.
 _PATIENCE = 3
 
-# Times that a stalled solve forgets its model, before it gives up.
+# Times that a solve forgets its model, or goes back to a feasible point, before it gives up.
 _MOST_RESTARTS = 3
 
-# Next to 0, a move below this share of what a variable has been is negligible.
-_AS_GOOD_AS_ZERO = 1e-11
-
-# Rows that touch their sides with no force come and go. They are worth so many surveys.
-_MOST_REPEATS = 3
+# The least share of their sizes by which variables are moved off a point that seems infeasible.
+_SHAKE = 0.05
 
 
 def note(
-    old: Progress,
-    change: Change,
-    judged: search.Judgement,
-    steps: Array,
-    fails: Array,
-    has_surveyed: Array,
+    old: Progress, change: Change, judged: search.Judgement, steps: Array, fails: Array
 ) -> Progress:
-    """A search that fails is a stall at once, and a survey earns the model a new chance."""
+    """A search that fails is a stall at once."""
     has_fallen = judged.fall - old.debt > judged.blur
     is_record = steps & (has_fallen | (change.length < old.shortest / 2))
-    idle = jnp.where(is_record | has_surveyed, 0, old.idle + steps.astype(jnp.int32))
     return old._replace(
         shortest=jnp.where(is_record, change.length, old.shortest),
         debt=jnp.where(steps, jnp.maximum(old.debt - judged.fall, 0), old.debt),
-        idle=jnp.where(fails, _PATIENCE, idle),
+        idle=jnp.where(fails, _PATIENCE, jnp.where(is_record, 0, old.idle + steps)),
     )
 
 
-def verdict(settings: Settings, lane: Lane) -> Array:
-    """The next phase, or the ending."""
-    plan, survey, eps = lane.plan, lane.survey, settings.eps
-    length, is_stalled = units.length(lane, plan.step), lane.progress.idle >= _PATIENCE
-    keeps_rows = jnp.all(plan.is_held | ~survey.was_held) | (survey.repeats >= _MOST_REPEATS)
-    is_trusted = (is_recent(survey) & keeps_rows) | ~jnp.any(plan.pivoting.is_free)
+def is_feasible(settings: Settings, lane: Lane) -> Array:
+    return jnp.all(
+        settings.violations(lane.here.rows) <= settings.allowance(lane.here, lane.units.size)
+    )
 
-    violations, terms = settings.violations(lane.here.rows), _row_sizes(lane)
-    holds_closely, holds = (jnp.all(violations <= eps**power * terms) for power in (0.75, 0.5))
-    is_balanced, is_still = _is_balanced(settings, lane), _has_settled(settings, lane)
-    is_settled = is_balanced & is_still
-    is_blurred = is_balanced & is_stalled & _is_blurred(settings, lane, length)
-    # Rounding has broken the model if its pivots cycle, or its step ignores a clear slope.
-    is_stalled |= ~plan.pivoting.is_solved | (is_trusted & is_still & ~is_balanced)
+
+def verdict(settings: Settings, lane: Lane, resolution: Array) -> Array:
+    """The next phase, or the ending. A step within `resolution` is short."""
+    plan, holds = lane.plan, is_feasible(settings, lane)
+    is_short = jnp.all(jnp.abs(plan.step) <= resolution)
+    is_stalled = (lane.progress.idle >= _PATIENCE) | ~plan.pivoting.is_solved
     is_spent = lane.progress.restarts >= _MOST_RESTARTS
-    is_stuck = plan.is_elastic & ~holds & (is_settled | is_stalled)
-    is_infeasible = is_stuck & (is_settled | is_blurred | is_spent)
-
-    if settings.gtol is None:
-        converged, success = is_trusted & is_settled, Ending.SETTLED
-    else:
-        converged, success = _is_within(settings, lane, settings.gtol), Ending.SMALL_GRADIENT
+    # Where the linearised rows cannot be met, the violations may be at their least.
+    is_elastic = plan.is_elastic & ~holds
+    is_least = is_elastic & (is_short | is_stalled) & (_is_balanced(settings, lane) | is_spent)
+    has_haven = lane.haven.value < jnp.inf
     outcomes = [
         (~plan.pivoting.is_solved & ~is_spent, RESTARTING),
-        (survey.bend > 0, SEARCHING),
-        (converged & holds_closely, success.value),
-        (~is_trusted & (is_stalled | is_still | (length <= CALL)), PROBING),
-        (is_stuck & (lane.units.price < units.highest_price(settings)), REPRICING),
-        (is_infeasible & ~lane.progress.was_shaken, SHAKING),
-        (is_infeasible, Ending.INFEASIBLE.value),
-        (~is_stalled, SEARCHING),
-        (holds & (is_settled | is_blurred), Ending.ROUNDING.value),
-        (is_spent, Ending.NO_DESCENT.value),
+        (is_least & has_haven & (lane.haven.returns >= _MOST_RESTARTS), Ending.NO_DESCENT.value),
+        (is_least & (lane.units.price < units.highest_price(settings)), REPRICING),
+        (is_least & has_haven, RETURNING),
+        (is_least & ~lane.progress.was_shaken, SHAKING),
+        (is_least, Ending.INFEASIBLE.value),
+        (is_elastic & is_stalled, RESTARTING),
+        (~is_elastic & (is_short | is_stalled), Ending.STALLED.value),
     ]
-    return first_that_holds(outcomes, jnp.int32(RESTARTING))
+    if settings.gtol is not None:
+        outcomes.insert(
+            1, (holds & _is_within(settings, lane, settings.gtol), Ending.SMALL_GRADIENT.value)
+        )
+    return first_that_holds(outcomes, jnp.int32(SEARCHING))
+
+
+def try_again(settings: Settings, lane: Lane) -> Lane:
+    """Make violations dearer, forget the model, or begin again elsewhere, as the phase asks."""
+    reprices, restarts, shakes, returns = (
+        lane.phase == each for each in (REPRICING, RESTARTING, SHAKING, RETURNING)
+    )
+    haven, progress, begins = lane.haven, lane.progress, shakes | returns
+    dearer = jnp.minimum(lane.units.price**2, units.highest_price(settings))
+    price = first_that_holds([(reprices, dearer), (begins, units.FIRST_PRICE)], lane.units.price)
+    # At these weights the trap is far worse than the haven.
+    violations = settings.violations(lane.here.rows)
+    gain = jnp.maximum(haven.value - lane.here.value, lane.units.worth / units.FIRST_PRICE)
+    weights = jnp.where(violations > 0, 10 * (haven.weights + gain / violations), haven.weights)
+    return lane._replace(
+        trial=first_that_holds([(shakes, _shaken(settings, lane)), (returns, haven.x)], lane.trial),
+        units=lane.units._replace(price=price),
+        model=select(restarts, curvature.plain(lane.units), lane.model),
+        search=lane.search._replace(weights=jnp.where(restarts | begins, 0, lane.search.weights)),
+        haven=select(returns, haven._replace(weights=weights, returns=haven.returns + 1), haven),
+        progress=progress._replace(
+            idle=jnp.where(lane.in_review, 0, progress.idle),
+            restarts=progress.restarts + restarts,
+            was_shaken=progress.was_shaken | shakes,
+        ),
+        phase=first_that_holds([(begins, STARTING), (lane.in_review, PLANNING)], lane.phase),
+    )
+
+
+def _shaken(settings: Settings, lane: Lane) -> Array:
+    """A point near x in no special place. No derivative shows that x₁x₂x₃ rises from 0."""
+    x = lane.here.x
+    uneven = 1 + np.arange(1, x.size + 1) * (5**0.5 - 1) / 2 % 1
+    move = _SHAKE * uneven.astype(x.dtype) * units.sizes(lane.units)
+    if settings.box is not None:
+        width = settings.box.upper - settings.box.lower
+        move = settings.box.inward(x, jnp.minimum(move, width / 3))
+    return settings.allowed(x + move)
 
 
 def is_unbounded(settings: Settings, lane: Lane) -> Array:
@@ -96,23 +122,6 @@ def is_unbounded(settings: Settings, lane: Lane) -> Array:
     is_bottomless = here.value < -(float(jnp.finfo(here.value.dtype).max) ** 0.9)
     holds = jnp.all(settings.violations(here.rows) <= settings.eps**0.25 * _row_sizes(lane))
     return (has_run_away | is_bottomless) & holds
-
-
-def _negligible(settings: Settings, lane: Lane) -> Array:
-    """A variable that tends to 0 has no size of its own, so it is held to what it has been.
-
-    One that has moved little beside its size may hold an offset, so it is held to that move.
-    """
-    x, found = jnp.abs(lane.here.x), lane.units
-    size = jnp.clip(jnp.abs(lane.here.x - found.origin), x / 100, x)
-    former = jnp.minimum(found.size, found.visited)
-    zero = jnp.where(x <= 100 * _AS_GOOD_AS_ZERO * former, _AS_GOOD_AS_ZERO * former, 0)
-    share = min(settings.eps**0.5, Limits(settings.eps).distance)
-    return share * size + jnp.maximum(zero, 4 * settings.eps * former)
-
-
-def _has_settled(settings: Settings, lane: Lane) -> Array:
-    return jnp.all(jnp.abs(lane.plan.step) <= _negligible(settings, lane))
 
 
 def _is_balanced(settings: Settings, lane: Lane) -> Array:
@@ -133,23 +142,12 @@ def _row_sizes(lane: Lane) -> Array:
     return jnp.abs(lane.here.rows) + matvec(jnp.abs(lane.here.jacobian), units.reach(lane))
 
 
-def _is_blurred(settings: Settings, lane: Lane, length: Array) -> Array:
-    """Whether rounding hides the fall that the plan promises.
-
-    Noise that no estimate foresees is excused for a step far shorter than a probe. At a kink, the
-    step is about as long as the probe that crossed it.
-    """
-    hidden = jnp.where(length <= units.short(settings), rounding.hidden_in_merit(settings, lane), 0)
-    is_hidden = search.promise(settings, lane) <= 4 * (rounding.of_merit(settings, lane) + hidden)
-    return is_hidden | (length <= probe_length(settings) / 30)
-
-
 def _is_within(settings: Settings, lane: Lane, gtol: Array) -> Array:
     """The multipliers count only if their rows and bounds are met at x, and not after the step."""
     here, plan = lane.here, lane.plan
     is_pinned = plans.pinned(settings, plan.is_held)
     moves = jnp.where(plan.multipliers == 0, 0, jnp.abs(plan.rows - here.rows))
     is_there = jnp.all(moves <= settings.eps**0.5 * _row_sizes(lane))
-    is_there &= jnp.all(~is_pinned | (jnp.abs(plan.step) <= _negligible(settings, lane)))
+    is_there &= jnp.all(~is_pinned | (jnp.abs(plan.step) <= settings.eps**0.5 * units.reach(lane)))
     slopes = plans.free_gradient(settings, plan)
     return is_there & plan.pivoting.is_solved & (norm(slopes, settings.norm) <= gtol)

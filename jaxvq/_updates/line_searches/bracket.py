@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvq._updates.line_searches.base import Trial, Verdict
 
@@ -45,7 +45,9 @@ class Bracket(NamedTuple):
             pace=2 * self.pace,
         )
         width = step - self.low
-        guess = self.low + width * _minimiser(low_slope, slope, (rise - self.low_rise) / width)
+        # In units of the first slope, so that no square overflows on a problem's scale alone.
+        unit = -1 / (width * low_slope)
+        guess = self.low + width * _minimiser(width * unit * slope, unit * (rise - self.low_rise))
         proposal = bracket._safeguard(guess, step, short | unmoved, self.pace)
         overflowed = (rise == -jnp.inf) | (step == jnp.inf) | (slope0 == -jnp.inf)
         unbounded = unbracketed & (self.low > 0) & overflowed
@@ -55,26 +57,38 @@ class Bracket(NamedTuple):
     def _safeguard(self, guess: Array, step: Array, short: Array, pace: Array) -> Array:
         """Keep a guess well inside the bracket. A NaN guess becomes the boldest step allowed."""
         low, high = self.low, self.high
-        longer = jnp.where(guess > step, jnp.clip(guess, 2 * step, pace * step), pace * step)
+        longer = _within(guess, guess > step, 2 * step, pace * step, pace * step)
         # Ends that are orders of magnitude apart are split in the logarithm.
-        middle = jnp.sqrt(low) * jnp.sqrt(high)
-        least = jnp.where(low == 0, high / pace, jnp.minimum(low + 0.1 * (high - low), middle))
-        most = jnp.where(short, low + 0.5 * (high - low), low + 0.9 * (high - low))
-        blind = jnp.where(low == 0, least, middle)
-        inside = jnp.where(guess > low, jnp.clip(guess, least, most), blind)
+        middle, gap = _geometric_mean(low, high), high - low
+        least = jnp.where(low == 0, high / pace, _least(low + 0.1 * gap, middle))
+        most = low + jnp.where(short, 0.5 * gap, 0.9 * gap)
+        inside = _within(guess, guess > low, least, most, jnp.where(low == 0, least, middle))
         return jnp.where(high == jnp.inf, longer, inside)
 
 
-def _minimiser(slope0: Array, slope1: Array, chord: Array) -> Array:
-    """Where on [0, ∞) a curve is least, given its slopes at 0 and 1 and its mean slope between."""
-    # In units of the first slope, so that the square cannot overflow on a problem's scale alone.
-    slope1, chord = -slope1 / slope0, -chord / slope0
-    theta = slope1 - 1 - 3 * chord
-    gamma = jnp.sqrt(theta**2 + slope1)
-    cubic = (gamma + 1 + theta) / (2 * gamma + 1 + slope1)
+def _minimiser(slope: Array, chord: Array) -> Array:
+    """Where on [0, ∞) a curve is least, given its slopes: −1 at 0, `slope` at 1, `chord` between."""
+    theta = slope - 1 - 3 * chord
+    gamma = jnp.sqrt(theta**2 + slope)
+    cubic = (gamma + 1 + theta) / (2 * gamma + 1 + slope)
     # Up a wall steeper than any cubic, the cubic stays near 1/3 and the parabola goes to 0.
     # The guess then lies a quarter of the way from one to the other, in the logarithm.
     parabola = 0.5 / (1 + chord)
-    capped = jnp.fmin(cubic, 1)
-    blend = jnp.sqrt(capped * jnp.sqrt(capped * parabola))
+    capped = _least(cubic, jnp.ones_like(cubic))
+    blend = _geometric_mean(capped, _geometric_mean(capped, parabola))
     return jnp.where((chord > 0) & ~(cubic < parabola), blend, cubic)
+
+
+def _geometric_mean(a: Array, b: Array) -> Array:
+    """Within 6%, as the mean of the bits of two positive floats. A root is ten times as slow."""
+    bits = (lax.bitcast_convert_type(x, f"uint{8 * a.dtype.itemsize}") for x in (a, b))
+    return lax.bitcast_convert_type(sum(bits, 0) >> 1, a.dtype)
+
+
+def _least(a: Array, b: Array) -> Array:
+    """b if either is NaN, which takes one instruction."""
+    return jnp.where(a < b, a, b)
+
+
+def _within(guess: Array, is_usable: Array, least: Array, most: Array, otherwise: Array) -> Array:
+    return jnp.where(is_usable, _least(jnp.where(guess > least, guess, least), most), otherwise)

@@ -5,7 +5,7 @@ from jaxvq._updates.storages.base import Curvature, Pair, Storage
 from jaxvq._updates.storages.delayed import LARGE_N, DelayedInverse
 from jaxvq._updates.storages.dense import Cholesky, Hessian, Inverse
 from jaxvq._updates.storages.limited import LimitedMemory
-from jaxvq._updates.storages.packed import PACKED_FROM, PackedInverse
+from jaxvq._updates.storages.packed import PackedInverse
 
 __all__ = [
     "AUTOMATIC_MEMORY",
@@ -41,4 +41,4 @@ def placed_storage(storage: str | Storage, n: int, placement: str) -> str | Stor
     """The form of `storage` that suits a lane's placement. All forms hold the same H."""
     if storage != "inverse" or placement == "alone":
         return storage
-    return PackedInverse() if placement == "kernel" and n >= PACKED_FROM else Inverse()
+    return PackedInverse() if placement == "kernel" else Inverse()

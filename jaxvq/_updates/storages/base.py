@@ -1,11 +1,12 @@
 """What the solver asks of a storage."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvq._common.arrays import when
 from jaxvq._common.node import Node
 from jaxvq._updates.formulas import Choice
 from jaxvq._updates.rules import Rule
@@ -23,12 +24,19 @@ class Pair(NamedTuple):
     b: Array
     """sᵀBs/sᵀy, which the solver knows without B."""
     learn: Array
-    rescale: Array
-    """Unless `learn`, H is multiplied by this. It is 1 except at the start."""
+    rescale: Array | None = None
+    """Unless `learn`, H is multiplied by this."""
+
+    @property
+    def factor(self) -> Array:
+        return jnp.ones_like(self.sy) if self.rescale is None else self.rescale
 
 
 class Storage(Node):
     """A way to keep the curvature, and to apply a rule's τ and φ to it."""
+
+    is_large: ClassVar[bool] = False
+    """Whether a copy of the state, which XLA makes at a branch, would cost more than a step."""
 
     def check(self, rule: Rule) -> None:
         """Refuse a rule that this storage cannot represent."""
@@ -51,6 +59,20 @@ class Storage(Node):
     def inverse(self, curvature: Curvature) -> Array | None:
         """H as a matrix, if the storage has one."""
         raise NotImplementedError
+
+    def diagonal(self, curvature: Curvature) -> Array:
+        """That of H, or an estimate."""
+        matrix = self.inverse(curvature)
+        assert matrix is not None
+        return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
+
+    def fresh(self, like: Curvature, diagonal: Array) -> Curvature:
+        """Determinants are measured from this H, so that no potential depends on the units."""
+        log_det = None if like.log_det is None else jnp.zeros_like(like.log_det)
+        return self.init(diagonal.size, diagonal, False)._replace(log_det=log_det)
+
+    def restart(self, curvature: Curvature, diagonal: Array, condition: Array) -> Curvature:
+        return when(condition, lambda old: self.fresh(old, diagonal), curvature)
 
     def advance(
         self,
@@ -81,8 +103,9 @@ def choose(rule: Rule, pair: Pair, h: Array, log_det: Array | None) -> tuple[Cho
     # Newton's method must not see the NaN of a rejected trial: every lane would wait for it.
     choice = rule.choose(jnp.where(pair.learn, pair.b, 1), jnp.where(pair.learn, h, 1), log_det, n)
     # A `Custom` potential can overflow at an extreme determinant. The update is then unscaled.
-    choice = choice._replace(tau=jnp.where(jnp.isfinite(jnp.log(choice.tau)), choice.tau, 1))
-    change = jnp.where(pair.learn, choice.log_det_change(n), -n * jnp.log(pair.rescale))
+    tau = jnp.where(jnp.isfinite(jnp.log(choice.tau)), choice.tau, 1)
+    choice = choice._replace(tau=tau, per_tau=1 / tau)
+    change = jnp.where(pair.learn, choice.log_det_change(n), -n * jnp.log(pair.factor))
     return choice, log_det + change
 
 

@@ -1,7 +1,7 @@
 """H with its latest updates kept as low-rank factors, for large n."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -37,6 +37,8 @@ class DelayedInverse(Inverse):
     the read. Both need real branches, so lanes that share a tile use `Inverse` instead.
     """
 
+    is_large: ClassVar[bool] = True
+
     def operator(self, curvature: Pending) -> Callable[[Array], Array]:
         matrix, scale, rows, weights, *_ = curvature
         return lambda v: scale * matvec(matrix, v) + matmul(weights * matvec(rows, v), rows)
@@ -48,6 +50,10 @@ class DelayedInverse(Inverse):
         n = len(matrix)
         roots = jnp.pad(jnp.sqrt(jnp.abs(weights))[:, None] * rows, ((0, 0), (0, -n % 16)))
         return scale * matrix + matmul(roots.T, jnp.sign(weights)[:, None] * roots)[:n, :n]
+
+    def diagonal(self, curvature: Pending) -> Array:
+        matrix, scale, rows, weights, *_ = curvature
+        return scale * jnp.diagonal(matrix) + matmul(weights, rows**2)
 
     def _wrap(self, matrix: Array, log_det: Array | None) -> Pending:
         rows = jnp.zeros((_CAPACITY, len(matrix)), matrix.dtype)

@@ -20,6 +20,14 @@ class Dense(NamedTuple):
     """log det B, kept only for the rules that use it."""
 
 
+class Direct(Dense):
+    """Its matrix is B."""
+
+
+class Factor(Dense):
+    """Its matrix is the Cholesky factor of B."""
+
+
 class Inverse(Storage):
     """Keeps H. A step takes one product with H and one pass to update it."""
 
@@ -29,7 +37,7 @@ class Inverse(Storage):
         )
 
     def init_from_matrix(self, inverse: Array, with_log_det: bool) -> Curvature:
-        return self._wrap(inverse, _log_det_of_inverse(inverse, with_log_det))
+        return self._wrap(inverse, log_det_of_inverse(inverse, with_log_det))
 
     def operator(self, curvature: Curvature) -> Callable[[Array], Array]:
         return functools.partial(matvec, curvature.matrix)
@@ -61,7 +69,7 @@ class Inverse(Storage):
         # Rounding can cost H its definiteness. The solver notices that, and starts afresh.
         pair = pair._replace(learn=pair.learn & (h > 0) & (h < jnp.inf))
         choice, log_det = choose(rule, pair, h, curvature.log_det)
-        update = inverse_update(choice, Hy, pair.s, pair.sy).only_if(pair.learn, pair.rescale)
+        update = inverse_update(choice, Hy, pair.s, pair.sy).only_if(pair.learn, pair.factor)
         return self._store(curvature, update, pair.learn)._replace(log_det=log_det), update
 
     def _wrap(self, matrix: Array, log_det: Array | None) -> Curvature:
@@ -78,13 +86,13 @@ class Hessian(Storage):
     """Keeps B, and factorises it for each direction: O(n³) a step."""
 
     def init(self, n: int, diagonal: Array, with_log_det: bool) -> Dense:
-        return Dense(
+        return Direct(
             _diagonal_matrix(n, 1 / diagonal), log_det_of_diagonal(n, diagonal, with_log_det)
         )
 
     def init_from_matrix(self, inverse: Array, with_log_det: bool) -> Dense:
         hessian = _invert(jnp.linalg.cholesky(inverse))
-        return Dense(hessian, _log_det_of_inverse(inverse, with_log_det))
+        return Direct(hessian, log_det_of_inverse(inverse, with_log_det))
 
     def operator(self, curvature: Dense) -> Callable[[Array], Array]:
         return functools.partial(cho_solve, (self._factor(curvature.matrix), True))
@@ -97,8 +105,8 @@ class Hessian(Storage):
         pair = pair._replace(b=dot(pair.s, Bs) / pair.sy)
         h = dot(pair.y, self.operator(curvature)(pair.y)) / pair.sy
         choice, log_det = choose(rule, pair, h, curvature.log_det)
-        update = hessian_update(choice, Bs, pair.y, pair.sy).only_if(pair.learn, 1 / pair.rescale)
-        return Dense(self._apply(update, curvature.matrix), log_det)
+        update = hessian_update(choice, Bs, pair.y, pair.sy).only_if(pair.learn, 1 / pair.factor)
+        return type(curvature)(self._apply(update, curvature.matrix), log_det)
 
     def _factor(self, matrix: Array) -> Array:
         return jnp.linalg.cholesky(matrix)
@@ -114,13 +122,13 @@ class Cholesky(Hessian):
     """Keeps L with B = LLᵀ, by rank-one updates: the paper's algorithm, O(n²) a step."""
 
     def init(self, n: int, diagonal: Array, with_log_det: bool) -> Dense:
-        return Dense(
+        return Factor(
             _diagonal_matrix(n, diagonal**-0.5), log_det_of_diagonal(n, diagonal, with_log_det)
         )
 
     def init_from_matrix(self, inverse: Array, with_log_det: bool) -> Dense:
         hessian, log_det = super().init_from_matrix(inverse, with_log_det)
-        return Dense(jnp.linalg.cholesky(hessian), log_det)
+        return Factor(jnp.linalg.cholesky(hessian), log_det)
 
     def _factor(self, matrix: Array) -> Array:
         return matrix
@@ -141,5 +149,5 @@ def _invert(factor: Array) -> Array:
     return (inverse + inverse.T) / 2
 
 
-def _log_det_of_inverse(inverse: Array, wanted: bool) -> Array | None:
+def log_det_of_inverse(inverse: Array, wanted: bool) -> Array | None:
     return -log_det_of_factor(jnp.linalg.cholesky(inverse)) if wanted else None

@@ -35,6 +35,8 @@ class LimitedMemory(Storage):
 
     _static: ClassVar[tuple[str, ...]] = ("size",)
 
+    is_large: ClassVar[bool] = True
+
     size: int = 10
 
     def __post_init__(self) -> None:
@@ -60,6 +62,9 @@ class LimitedMemory(Storage):
 
     def inverse(self, curvature: Pairs) -> None:
         return None
+
+    def diagonal(self, curvature: Pairs) -> Array:
+        return curvature.base / jnp.prod(curvature.tau)
 
     def operator(self, curvature: Pairs) -> Callable[[Array], Array]:
         s, y, overlaps, tau, base, seen, _ = curvature
@@ -97,7 +102,8 @@ class LimitedMemory(Storage):
             y=put(curvature.y, y),
             overlaps=put(overlaps, jnp.zeros_like(tau)),
             tau=tau,
-            base=jnp.where(forgets, jnp.prod(tau) / dot(y, y), pair.rescale * curvature.base),
+            base=curvature.base
+            * jnp.where(forgets, jnp.prod(tau) / dot(y, curvature.base * y), pair.factor),
             seen=jnp.where(pair.learn, curvature.seen + 1, curvature.seen),
             log_det=log_det,
         )

@@ -1,0 +1,140 @@
+"""The point that a certificate examines, and the tolerances of its precision."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvq._common.arrays import PyTree
+from jaxvq._solvers.box import Region
+
+NEAR_ZERO = 1e-3
+"""Zero has no digits to count, so a variable near it is measured by this share of its peak."""
+
+
+class Precision(NamedTuple):
+    """Relative errors: of x and the value, of the gradient, and of products with the Hessian."""
+
+    eps: float
+    slope_eps: float
+    has_products: bool
+    """Without them, products are differences of gradients."""
+
+    @property
+    def accuracy(self) -> float:
+        """Of each variable at a regular minimum: eps^⅔ as in MINPACK, but at most 6½ digits."""
+        return max(3e-7, self.eps ** (2 / 3))
+
+    @property
+    def short(self) -> float:
+        """From a step this short, one of Newton's reaches the `accuracy`."""
+        return max(1e-5, self.eps**0.5)
+
+    @property
+    def shortest(self) -> float:
+        """Where Newton's steps do not help, the descent goes on to steps this short."""
+        return max(self.short / 1000, 2 * self.eps)
+
+    @property
+    def spacing(self) -> float:
+        """Of a difference. Along conjugate directions its error enters a pivot squared."""
+        return self.slope_eps ** (1 / 3)
+
+    @property
+    def rounding(self) -> float:
+        """A share of the gradient's terms that is clear of their rounding."""
+        return self.slope_eps**0.75
+
+    @property
+    def flat(self) -> float:
+        """A curvature below this share of its terms may be rounding."""
+        return self.slope_eps ** (0.75 if self.has_products else 0.5)
+
+
+class Point(NamedTuple):
+    """One evaluation."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    aux: PyTree = None
+    tries: Array | None = None
+    """The evaluations that it took, if it may take several."""
+
+    @property
+    def cost(self) -> Array | int:
+        return 1 if self.tries is None else self.tries
+
+
+class Site(NamedTuple):
+    """All that stays the same while one point is examined."""
+
+    point: Point
+    region: Region
+    precision: Precision
+    peak: Array
+    """The size that each variable has had or was expected to have. It is never zero."""
+    fall: Array
+    """How far the value has come down."""
+    may_fade: Array
+    """The variables that are on a plateau if they have no effect. One that never had any is not."""
+    is_final: Array
+    """Whether the solver has gone on to the `shortest` steps."""
+    spread: Array | None = None
+    """The roots of the diagonal of the solver's H, for differences and conjugate gradients."""
+    precondition: Callable[[Array], Array] | None = None
+    """The product with that H."""
+    slack: Array | None = None
+    """The rounding of the gradient, if that is known. No smaller force holds a variable."""
+
+    @property
+    def held(self) -> Array:
+        return self.holds(self.point)
+
+    def holds(self, point: Point) -> Array:
+        force = point.gradient
+        force = force if self.slack is None else jnp.where(jnp.abs(force) > self.slack, force, 0)
+        return self.region.holds(point.x, force)
+
+    @property
+    def gradient(self) -> Array:
+        return jnp.where(self.held, 0, self.point.gradient)
+
+    @property
+    def pull(self) -> Array:
+        """The fall that the gradient promises over a move as large as x."""
+        return jnp.sum(jnp.abs(self.gradient) * self.peak)
+
+    @property
+    def energy(self) -> Array:
+        """A change of the value that is large."""
+        energy = jnp.abs(self.point.value) + self.fall
+        return jnp.where(energy > 0, energy, 1)
+
+    def narrowed(self, diagonal: Array) -> "Site":
+        """A variable that has shrunk by many powers of ten may bear no move of its first size."""
+        x, value, *_ = self.point
+        width = jnp.sqrt((jnp.abs(value) + self.precision.eps**0.5 * self.fall) / jnp.abs(diagonal))
+        widest = jnp.maximum(jnp.abs(x), width / NEAR_ZERO**0.5)
+        return self._replace(peak=jnp.where((widest > 0) & (widest < self.peak), widest, self.peak))
+
+    def sizes(self, diagonal: Array) -> Array:
+        """The yardstick of each variable, given the Hessian's diagonal.
+
+        One with a large offset, such as a timestamp, is measured by the width of its well.
+        """
+        size = jnp.maximum(jnp.abs(self.point.x), NEAR_ZERO * self.peak)
+        width = jnp.sqrt(self.energy / jnp.abs(diagonal))
+        return jnp.where(width < size, jnp.maximum(width, self.precision.eps**0.5 * size), size)
+
+    def terms(self, diagonal: Array) -> Array:
+        """The root of the size of the numbers that the value is made of."""
+        x, value, *_ = self.point
+        return jnp.sqrt(jnp.sum(x * jnp.abs(diagonal) * x) + jnp.abs(value))
+
+
+def pattern(n: int, like: Array) -> Array:
+    """Numbers in (−1, 1) in no order, by the golden ratio. They keep to no symmetry."""
+    places = jnp.arange(1, n + 1, dtype=jnp.uint32)
+    return (places * places * jnp.uint32(2654435769) >> 8).astype(like.dtype) * 2.0**-23 - 1
