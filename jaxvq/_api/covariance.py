@@ -32,7 +32,8 @@ def covariance(
 
     For a negative log-likelihood that is the covariance of the estimate. A variable that the
     function does not determine has an infinite row and column. One on a bound has the error of a
-    free one, and only a fixed one has zeros. If the function curves downward in some direction, `x` is no minimum, and the result is NaN.
+    free one, and only a fixed one has zeros. If the function curves down in some direction, `x`
+    is no minimum, and the result is NaN.
 
     >>> import jax.numpy as jnp, jaxvq
     >>> round(float(jaxvq.covariance(lambda x: (x / 3) ** 2 / 2, 0.0)[0, 0]), 3)

@@ -84,7 +84,10 @@ def _at_the_end(program: Fitting, x: PyTree, active: PyTree, inputs: Any) -> dic
     layout, (x, inputs) = program.layout, lax.stop_gradient((x, inputs))
     points, blocks = program.objective.evaluate(layout.flatten(x), inputs)
     rows = points.weighted(jnp.concatenate(blocks))
-    grad, weight = jnp.sum(rows * losses.slopes(program.loss, points)[None, :], axis=1), 1
+    grad, weight = (
+        jnp.sum(rows * losses.slopes(program.loss, points)[None, :], axis=1),
+        jnp.ones((), rows.dtype),
+    )
     if program.loss in losses.ROBUST:
         # SciPy's: the true curvature, kept positive.
         curvature = losses.ROBUST[program.loss].curvature((points.residuals / points.f_scale) ** 2)

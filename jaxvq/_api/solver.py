@@ -85,7 +85,7 @@ class Solver(Options):
         """The next state, given the value and `jax.grad`'s gradient at `ask(state)`."""
 
         def told() -> SolverState:
-            is_like_x = jax.tree.structure(state.point) == jax.tree.structure(gradient)
+            is_like_x = len({jax.tree.structure(state.point), jax.tree.structure(gradient)}) == 1
             slopes = gradient if is_like_x else as_point(gradient, "gradient")
             return _tell(self, self._current(state), as_value(value), slopes)
 

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 PyTree = Any
+ArrayOrNone = Any
+"""An array that some kinds of solve do without, and leave None. That is known while tracing."""
 Scalar = Any
 """A Python number or an array of shape (), traced or not."""
 

@@ -81,7 +81,7 @@ def in_double_precision(jaxpr: Any, *inputs: Any) -> list[Any]:
 
     def read(atom: Any) -> Any:
         return (
-            promoted(np.asarray(atom.val, atom.aval.dtype))
+            promoted(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
             if isinstance(atom, Literal)
             else known[atom]
         )
@@ -109,7 +109,7 @@ def in_double_precision(jaxpr: Any, *inputs: Any) -> list[Any]:
 
 def _promoted_parameter(value: Any) -> Any:
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        avals = [v.aval for v in getattr(value, "jaxpr", value).invars]
+        avals: list[Any] = [v.aval for v in getattr(value, "jaxpr", value).invars]
         shapes = [jax.ShapeDtypeStruct(a.shape, wider(a.dtype)) for a in avals]
         closed = jax.make_jaxpr(functools.partial(in_double_precision, value))(*shapes)
         return closed if isinstance(value, ClosedJaxpr) else closed.jaxpr

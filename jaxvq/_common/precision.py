@@ -13,7 +13,8 @@ import numpy as np
 from jaxvq._common.arrays import PyTree, is_key, setting, x64
 from jaxvq._common.checks import canary, is_known
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _IS_WIDENED = contextvars.ContextVar("is_widened", default=False)
 

@@ -20,7 +20,7 @@ from jaxvq._engines.choose import Engine, run, unavailable
 from jaxvq._engines.mesh import find_spread
 from jaxvq._solvers.program import Handover, Program
 
-# Problems are picked out if no more than one in so many is left, into a batch of at least this size.
+# Problems are picked out if no more than one in so many is left, into a batch this large or more.
 _FEW, _LEAST = 8, 256
 
 # A shortcut is judged on no fewer problems than this.

@@ -73,11 +73,12 @@ def tell_at(program: Program, host: Teller, problem: Problem, x: np.ndarray) -> 
 def _solve(
     program: Program, tile: Batch, count: int, host: Teller | None, callback: Callback | None
 ) -> PyTree:
-    tile, told, steps = jax.device_put(tile), [], 0
+    tile, steps = jax.device_put(tile), 0
+    told: list[np.ndarray] = []
     tell = host and host.teller(*map(np.array, program.jit(_setting)(tile)))
     state, x, done = program.jit(_start)(tile)
     step, result = (
-        program.jit(_step, host and (host.told.start, host.told.stop)),
+        program.jit(_step, None if host is None else (host.told.start, host.told.stop)),
         program.jit(_result),
     )
     while (wanted := ~np.asarray(done) & (np.arange(tile.count) < count)).any():

@@ -59,7 +59,7 @@ class Problems:
         batched = [axis is not None for axis in _axis_of_each_leaf(in_axes, given)]
         forms, split = [], len(jax.tree.leaves(x0))
         for reading in readings(leaves, batched):
-            axes = _axis_of_each_leaf(in_axes, form := treedef.unflatten(reading))
+            axes = _axis_of_each_leaf(in_axes, form := jax.tree.unflatten(treedef, reading))
             count = None if in_axes is SINGLE else _batch_size(form, axes)
             moved = list(map(_to_front, jax.tree.leaves(form, is_leaf=is_list), axes))
             varies = [axis is not None for axis in axes]

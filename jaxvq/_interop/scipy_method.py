@@ -91,7 +91,7 @@ def scipy_method(
         print(result)
         if not result.success:
             warn(result.message, OptimizeWarning)
-    more = {"allvecs": path} if options.get("return_all") else {}
+    more: dict[str, Any] = {"allvecs": path} if options.get("return_all") else {}
     if request.demands:
         shapes = tuple(each.shape for each in result.multipliers)
         sides = demanding.as_sides(request.demands, shapes, float, ())

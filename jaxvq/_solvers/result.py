@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvq._common.arrays import PyTree, array_module
+from jaxvq._common.arrays import ArrayOrNone, PyTree, array_module
 from jaxvq._common.checks import is_known
 from jaxvq._common.node import Node
 from jaxvq._solvers.endings import Status, describe, is_success
@@ -61,13 +61,13 @@ class Result(Node):
     x: PyTree
     fun: Array
     jac: PyTree
-    hess_inv: Array | None
+    hess_inv: ArrayOrNone
     nit: Array
     nfev: Array
     status: Array
     aux: PyTree = None
     history: History | None = None
-    ending: Array | None = None
+    ending: ArrayOrNone = None
     multipliers: list[Array] | None = None
     maxcv: Array | None = None
 

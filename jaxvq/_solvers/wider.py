@@ -45,9 +45,10 @@ class InFloat64(Program):
             result = self.wide.result(wide, state)
             x = self.layout.snap(self.wide.layout.flatten(result.x), is_wider=True)
             result = self.wide.at(wide, result._replace(x=self.wide.layout.unflatten(x)))
-            leaves, treedef = jax.tree.flatten(old)
-            pairs = zip(jax.tree.leaves(result), leaves, strict=True)
-            rounded = treedef.unflatten(a.astype(b.dtype) for a, b in pairs)
+            pairs = zip(jax.tree.leaves(result), jax.tree.leaves(old), strict=True)
+            rounded = jax.tree.unflatten(
+                jax.tree.structure(old), [a.astype(b.dtype) for a, b in pairs]
+            )
             # Rounding may take x out of the function's domain, or out of its dtype's range.
             is_finite = jnp.isfinite(rounded.cost if hasattr(rounded, "cost") else rounded.fun)
             failed = old._replace(status=rounded.status, ending=rounded.ending)

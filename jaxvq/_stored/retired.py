@@ -11,7 +11,7 @@ _FIELDS = "x fun jac curvature direction slope step search phase nit nfev first_
 Lane = namedtuple(  # type: ignore[misc]
     "Lane",
     f"{_FIELDS} best idle review box units settling origin survey safe_step",
-    defaults=[None] * 5,
+    defaults=[None, None, None, None, None],
 )
 Progress = namedtuple("Progress", "fun grad_norm")
 Record = namedtuple("Record", "noise last strikes rest")

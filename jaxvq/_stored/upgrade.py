@@ -12,7 +12,12 @@ from jaxvq._common.arrays import PyTree, is_key, promoting
 from jaxvq._common.layout import Layout
 from jaxvq._solvers.quasi_newton.descent import ANCHORING, SEARCHING
 from jaxvq._stored.retired import Lane
+from jaxvq._updates.storages import as_storage
 from jaxvq._updates.storages.dense import Direct, Factor
+from jaxvq._updates.storages.limited import Pairs
+
+# With a learning rate, a matrix was the default at any size before release 0.4. It stays a matrix.
+_DAMPED = ".memory.curvature"
 
 
 def upgrade_state(stored: Any, like: PyTree) -> PyTree:
@@ -87,6 +92,7 @@ def _training_fields(stored: Any, lane: Any, like: Any) -> dict[str, Any]:
     return _kept(stored, like) | {
         "descent": _kept(lane, like.descent) | {"least_norm": _at(lane, "best", "grad_norm")},
         "watch": _kept(_at(stored, "watch"), like.watch) | notes,
+        "gauge": None,
         "count": _at(lane, "nit") if _at(stored, "count") is None else _at(stored, "count"),
     }
 
@@ -132,6 +138,9 @@ def _fill(stored: Any, like: PyTree, path: str) -> PyTree:
         if type(like).__module__.startswith("jaxvq") and field in getattr(like, "_fields", ())[1:]:
             lane = _at(stored, field) if is_earlier(_at(stored, field)) else _at(stored, "lane")
             stored = stored if lane is None else fields(stored, lane, like)
+    if isinstance(like, Pairs) and _at(stored, "matrix") is not None and path.endswith(_DAMPED):
+        n, one = like.s.shape[1], jnp.ones((), like.s.dtype)
+        return _fill(stored, as_storage("inverse", n).init(n, one, like.log_det is not None), path)
     # A field with a default is one that a later release added.
     added = (
         getattr(like, "_field_defaults", {}) if type(like).__module__.startswith("jaxvq") else {}

@@ -46,7 +46,7 @@ class Check:
         plain: Plain,
         is_made_up: bool,
     ) -> None:
-        """Numbers that are made up, under a transformation, may well overflow in the trace alone."""
+        """Numbers that are made up, under a transformation, may overflow in the trace alone."""
         self._is_made_up = is_made_up
         self.plain, self._function, self._captured = plain, function, captured
         self._arguments = arguments
@@ -152,7 +152,7 @@ def _irregular(n: int, seed: int) -> np.ndarray:
 def _outputs(function: Function, inputs: list[Any], x: Any) -> Any:
     leaves, count = jax.tree.leaves(function.layout.unflatten(x)), len(function.input_variables)
     flat = function.structure.evaluate(inputs[count:], *leaves, *inputs[:count])
-    return [output[:2] for output in jax.tree.structure(function.outputs).unflatten(flat)]
+    return [output[:2] for output in jax.tree.unflatten(jax.tree.structure(function.outputs), flat)]
 
 
 def _compiled(function: Function, inputs: list[Any]) -> Callable[..., Any]:

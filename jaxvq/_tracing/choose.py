@@ -126,12 +126,13 @@ def callee_for(calls: Calls, count: int | None) -> Callee:
                 # One that is written in JAX would be slower still on the host.
                 is_in_jax = isinstance(jax.tree.leaves(samples[0][3])[0], jax.Array)
                 if is_long and not is_traced and not (is_in_jax and length <= _LONGEST):
-                    why = f"{_place(calls)} has {length} operations, too many to compile. {_FOR_A_LOOP}"
+                    why = f"{_place(calls)} has {length} operations, too many to compile. "
+                    why += _FOR_A_LOOP
                     break
                 check = Check(
                     callee.function, callee.captured, callee.reading, samples[0][0], is_traced
                 )
-                found = (check.difference(*sample) for _, *sample in samples)
+                found = (check.difference(*sample[1:]) for sample in samples)
                 if (difference := next(filter(None, found), None)) is None:
                     return dataclasses.replace(callee, check=check)
             why = why or _differs(calls, difference)
@@ -196,7 +197,8 @@ def _samples(calls: Calls, must_work: bool) -> list[tuple[Plain, int, np.ndarray
 
     They are from near each start if the function allows that. One that `must_work` is called once.
     """
-    readings, errors = [calls.own, *calls.readings] if calls.own else calls.readings, []
+    readings = [calls.own, *calls.readings] if calls.own else calls.readings
+    errors: list[Exception] = []
     starts = {row: calls.start(row) for row in ((0, -1) if any(readings[0].batched) else (0,))}
     try:
         for kind, arguments in itertools.product(("views", "copies", "jax"), readings):

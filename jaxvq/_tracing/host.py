@@ -50,15 +50,15 @@ class Host:
         self._outputs = outputs
         blanks, treedef = jax.tree.flatten([self._blank(output) for output in outputs])
         function, _ = function_of(
-            lambda _, told: treedef.unflatten(told[1:]), layout, [np.int32(0), *blanks]
+            lambda _, told: jax.tree.unflatten(treedef, told[1:]), layout, [np.int32(0), *blanks]
         )
         pairs = zip(self._eps, outputs, strict=True)
         slope_eps = max(
             eps if given.derivative is not None else eps ** (2 / 3) for eps, given in pairs
         )
         self.function = dataclasses.replace(function, slope_eps=slope_eps)
-        pairs = zip(plain.arguments.leaves, plain.arguments.batched, strict=True)
-        count = next((len(leaf) for leaf, varies in pairs if varies), None)
+        flags = zip(plain.arguments.leaves, plain.arguments.batched, strict=True)
+        count = next((len(leaf) for leaf, varies in flags if varies), None)
         leaves = [np.int32(0) if count is None else np.arange(count, dtype=np.int32), *blanks]
         batched = [count is not None] + [False] * len(blanks)
         self.arguments = Arguments(None, leaves, batched, [True] * len(leaves))
@@ -89,7 +89,7 @@ class Host:
     ) -> Callable[[np.ndarray, np.ndarray], list[np.ndarray]]:
         """For some problems with their bounds and typical sizes: a function of their points, and
         of which are wanted, that gives what to tell each."""
-        args = functools.cache(lambda lane: self._plain.args(int(rows[lane])))
+        args: Any = functools.cache(lambda lane: self._plain.args(int(rows[lane])))
         if self._plain.kind == "copies":
             args = args.__wrapped__
         tellers = [
@@ -183,7 +183,10 @@ class _Flat:
 
     def split(self, rows: np.ndarray) -> PyTree:
         parts = np.split(rows, np.cumsum([leaf.size for leaf in self._leaves])[:-1], axis=-1)
-        return self._treedef.unflatten(
-            (part if np.iscomplexobj(leaf) else part.real).reshape(rows.shape[:-1] + leaf.shape)
-            for part, leaf in zip(parts, self._leaves, strict=True)
+        return jax.tree.unflatten(
+            self._treedef,
+            [
+                (part if np.iscomplexobj(leaf) else part.real).reshape(rows.shape[:-1] + leaf.shape)
+                for part, leaf in zip(parts, self._leaves, strict=True)
+            ],
         )

@@ -64,9 +64,9 @@ class Observed(NamedTuple):
                 for a in (prediction, y)
             )
         weights = [weight] * (1 + jnp.iscomplexobj(y))
-        flat = [_real_vector(values, dtype) for values in (prediction, y)]
+        prediction, y = (_real_vector(values, dtype) for values in (prediction, y))
         kind = bool if self.deviation is None else dtype
-        return Points(*flat, _real_vector(weights, kind), scale)
+        return Points(prediction, y, _real_vector(weights, kind), scale)
 
 
 def _real_vector(values: PyTree, dtype: Any) -> Array:

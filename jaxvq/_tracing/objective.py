@@ -235,7 +235,7 @@ def _by_value(function: Function, derive: Derive, diff: str, data: PyTree) -> An
                 leaves = jax.tree.leaves(layout.unflatten(x))
                 return structure.evaluate(inputs[count:], *leaves, *inputs[:count])
 
-            return derive(lambda x: outputs.unflatten(with_limits(at, x)), mode, x, data)
+            return derive(lambda x: jax.tree.unflatten(outputs, with_limits(at, x)), mode, x, data)
 
         return _trace_in_a_mode(derived, diff, _shapes(function, structure.constants, data))
 
@@ -274,7 +274,8 @@ def _find(
     marks = tuple((place, fingerprint(table)) for place, table in tables.items())
 
     def new(marks: Hashable, tables: dict[int, Any]) -> Objective:
-        return Objective(function.layout, marks, *build(tables), function.slope_eps)
+        mode, closed, outputs = build(tables)
+        return Objective(function.layout, marks, mode, closed, outputs, function.slope_eps)
 
     return _OBJECTIVES.get(
         key,

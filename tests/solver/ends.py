@@ -24,8 +24,6 @@ class End(NamedTuple):
     bounds: tuple | None = None
     slack: float = 0.0
     """Of the value, beside five digits."""
-    is_hard: bool = False
-    """Whether a solve in float32 may fail if it has no float64 to turn to."""
 
     def objective(self, x, xp):
         found = self.fun(x, xp)
@@ -135,14 +133,14 @@ TRAPS = {
 MINIMA = {
     "origin": End(lambda x, xp: x, draws(5), 0),
     "flat origin": End(lambda x, xp: x**2, draws(3), 0),
-    "very flat bottom": End(lambda x, xp: (x - 1) ** 4, draws(2), 0, is_hard=True),
+    "very flat bottom": End(lambda x, xp: (x - 1) ** 4, draws(2), 0),
     "flat bottom over a constant": End(lambda x, xp: 1 + xp.sum((x - 1) ** 4), draws(2), 1),
     "oblique flat bottom": End(
-        lambda x, xp: xp.stack([(turned(x)[0] - 1) ** 2, turned(x)[1]]), draws(2), 0, is_hard=True
+        lambda x, xp: xp.stack([(turned(x)[0] - 1) ** 2, turned(x)[1]]), draws(2), 0
     ),
     "cancellation": End(lambda x, xp: xp.sum(xp.exp(x) - 1 - x), draws(3), 0),
     "singular": End(powell, draws(4), 0),
-    "singular in many variables": End(powell, draws(60)[:8], 0, is_hard=True),
+    "singular in many variables": End(powell, draws(60)[:8], 0),
     "saddle": End(double_well, [[1, 0], [0, 0]], 0),
     "saddle of value zero": End(lambda x, xp: x[0] ** 2 + x[1] ** 4 - 2 * x[1] ** 2, [[1, 0]], -1),
     "oblique mirror": End(lambda x, xp: double_well(turned(x), xp), [[0.6, 0.8], [3, 4]], 0),
@@ -156,16 +154,15 @@ MINIMA = {
     "molecule": End(triangle, draws(9, np.eye(3).ravel(), 0.1), -3),
     "redundant pair": End(lambda x, xp: 1 + (x[0] + x[1] - 1) ** 2, draws(2), 1),
     "unused variable": End(lambda x, xp: 1 + (x[0] - 1) ** 2, draws(2), 1),
-    "hinge": End(lambda x, xp: xp.maximum(1 - SEPARABLE @ x, 0), draws(5), 0, is_hard=True),
+    "hinge": End(lambda x, xp: xp.maximum(1 - SEPARABLE @ x, 0), draws(5), 0),
     "offset line": End(
         lambda p, xp: p[0] + p[1] * DAYS - LINE,
         draws(2),
         np.polyfit(DAYS - 3000.0, LINE.astype(float), 1, full=True)[1][0],
         slack=2e-3,
-        is_hard=True,
     ),
     "Gaussian process": End(
-        gaussian_process, draws(3, [0, 0.3, -4], 0.3)[:16], -65.71129, slack=1e-3, is_hard=True
+        gaussian_process, draws(3, [0, 0.3, -4], 0.3)[:16], -65.71129, slack=1e-3
     ),
     "corner of a root": End(
         lambda x, xp: -xp.sqrt(x[0] * x[1]) + 0.1 * (x[0] + x[1]), [[0, 0]], -0.8, (0, 1)

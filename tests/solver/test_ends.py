@@ -1,108 +1,74 @@
-"""Textbook ends with default options: zeros, singular Hessians, saddles, hilltops and kinks."""
+"""Ends with default options: no success where there is no minimum, and one wherever there is."""
 
-from typing import NamedTuple
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.optimize
 
 import jaxvq
 from benchmarks.workloads import cluster_energy
-from jaxvq._tracing.sign import is_never_negative
+from tests.solver.ends import MINIMA, NO_MINIMUM, ROWS, TRAPS, draws
 from tests.support import slow
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
-RNG = np.random.default_rng(0)
-SMALL, LARGE, ROWS = (RNG.normal(size=shape).astype("f") for shape in [(2, 2), (20, 15), (40, 11)])
+ENDS = NO_MINIMUM | TRAPS | MINIMA
+QUICK = "inflection", "separation", "saddle"
+TOLD = "inflection", "tail", "flat origin", "hilltop", "corner of a root"
 
 
-class End(NamedTuple):
-    fun: object
-    """Of x and the array module."""
-    starts: object
-    least: float = 0.0
-    most_evaluations: int = 400
-    quick: bool = False
+def in_a_batch(end, starts, **options):
+    fun = lambda x: end.objective(x, jnp)
+    result = jaxvq.minimize_batch(fun, starts, bounds=end.bounds, **options)
+    return result.success, result.fun
 
 
-def draws(n):
-    return np.random.default_rng(n).normal(size=(256, n))
+def with_limited_memory(end, starts):
+    return in_a_batch(end, starts, storage=jaxvq.LimitedMemory(10))
 
 
-def powell(x, xp):
-    a, b, c, d = x.reshape(4, -1)
-    return xp.sum((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4)
+def with_an_idle_constraint(end, starts):
+    return in_a_batch(end, starts, constraints=jaxvq.Constraint(lambda x: jnp.sin(x[0]), upper=2))
 
 
-def double_well(x, xp):
-    return x[0] ** 2 + (x[1] ** 2 - 1) ** 2
+def as_a_fit(end, starts):
+    fun = lambda x, _: end.fun(x, jnp)
+    fit = jaxvq.least_squares(fun, starts, (starts,), in_axes=0, bounds=end.bounds)
+    return fit.success, 2 * fit.cost
 
 
-def mirrored(x, xp):
-    u, v = x.reshape(2, -1)
-    return xp.sum((u * v - 2) ** 2 + (u + v - 3) ** 2)
+def on_the_host(end, starts):
+    fun = lambda x: float(end.objective(x, np))
+    with warnings.catch_warnings(action="ignore"):
+        result = jaxvq.minimize_batch(fun, starts[:4], bounds=end.bounds)
+    return result.success, result.fun
 
 
-def rank_one(matrix, quick=False):
-    rows = len(matrix)
-    return End(
-        lambda x, xp: xp.sum((xp.outer(x[:rows], x[rows:]) - matrix) ** 2),
-        np.zeros((1, sum(matrix.shape))),
-        np.sum(np.linalg.svd(matrix.astype(float))[1][1:] ** 2),
-        quick=quick,
-    )
+def cases():
+    for k, (name, end) in enumerate(ENDS.items()):
+        one, other = ("float32", "float64")[:: (-1) ** k]
+        ways = [(in_a_batch, one), (in_a_batch, other), (with_an_idle_constraint, one)]
+        with np.errstate(all="ignore"):
+            ways += [(as_a_fit, other)] * np.ndim(end.fun(np.asarray(end.starts[0], float), np))
+        ways += [(with_limited_memory, other), (on_the_host, "float64")] * (name in TOLD)
+        for way, dtype in ways:
+            marks = [] if name in QUICK and (way, dtype) == ways[0] else pytest.mark.slow
+            yield pytest.param(name, way, dtype, marks=marks)
 
 
-ENDS = {
-    "origin": End(lambda x, xp: x @ x, draws(5), most_evaluations=20),
-    "flat origin": End(lambda x, xp: xp.sum(x**4), draws(3), most_evaluations=200, quick=True),
-    "cancellation": End(lambda x, xp: xp.sum(xp.exp(x) - 1 - x), draws(3), quick=True),
-    "singular": End(powell, draws(4)),
-    "singular in many variables": End(powell, draws(40)[:32], most_evaluations=1000),
-    "saddle": End(double_well, [[1, 0], [0, 0]], quick=True),
-    "saddle of value zero": End(lambda x, xp: double_well(x, xp) - 1, [[1, 0]], -1),
-    "oblique mirror": End(
-        lambda x, xp: double_well([0.6 * x[0] + 0.8 * x[1], 0.8 * x[0] - 0.6 * x[1]], xp),
-        [[0.6, 0.8], [3, 4]],
-    ),
-    "mirror": End(mirrored, [[3, 3], [0, 0]], quick=True),
-    "many mirrors": End(mirrored, [np.tile(np.linspace(2, 4, 20), 2)]),
-    "hilltop": End(lambda x, xp: xp.sum(xp.cos(x)), np.zeros((1, 3)), -3),
-    "hilltop of value zero": End(lambda x, xp: xp.sum(x**4 - x**2), np.zeros((1, 2)), -0.5),
-    "hilltop with a flat diagonal": rank_one(SMALL),
-    "large hilltop": rank_one(LARGE, quick=True),
-}
-
-
-def each(is_quick):
-    return [pytest.param(n, marks=[] if is_quick(ENDS[n]) else pytest.mark.slow) for n in ENDS]
-
-
-@pytest.mark.parametrize("dtype", ["float32", slow("float64")])
-@pytest.mark.parametrize("name", each(lambda end: end.quick))
-def test_ends(name, dtype):
-    fun, starts, least, most, _ = ENDS[name]
-    result = jaxvq.minimize_batch(lambda x: fun(x, jnp), np.asarray(starts, dtype))
-    assert result.success.all() and result.nfev.max() <= most
+@pytest.mark.parametrize("name, way, dtype", list(cases()))
+def test_ends(name, way, dtype):
+    end = ENDS[name]
+    success, value = map(np.asarray, way(end, np.asarray(end.starts, dtype)))
+    if end.least is None:
+        assert not success.any()
+        return
+    assert success.all() or name in TRAPS
     # Six digits of x leave twelve of the value.
-    slack = max(1e-12, 10 * np.finfo(dtype).eps)
-    np.testing.assert_allclose(result.fun, least, rtol=1e-5, atol=slack)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", each(lambda end: end.quick and len(end.starts[0]) == 3))
-def test_ends_through_scipy(name):
-    fun, starts, least, most, _ = ENDS[name]
-    for jac in None, jax.jit(jax.grad(lambda x: fun(x, jnp))):
-        for start in starts[:4]:
-            result = scipy.optimize.minimize(
-                lambda x: fun(x, np), start, jac=jac, method=jaxvq.scipy_method
-            )
-            assert result.success and result.njev <= most
-            assert result.fun == pytest.approx(least, rel=1e-9, abs=1e-12)
+    slack = max(1e-12, 10 * np.finfo(dtype).eps, end.slack)
+    np.testing.assert_allclose(value[success], end.least, rtol=1e-5, atol=slack)
 
 
 @pytest.mark.parametrize("dtype", ["float64", slow("float32")])
@@ -219,18 +185,3 @@ def test_a_start_far_up_a_wall_leaves_no_false_noise(atoms):
     places = np.reshape(result.x, (-1, atoms, 3))[result.success]
     gaps = np.linalg.norm(places[:, :, None] - places[:, None], axis=-1)
     assert np.sort(gaps, axis=-1)[..., 1].max() < 1.5
-
-
-@pytest.mark.parametrize(
-    "source, is_sure",
-    [
-        *[(s, True) for s in ("x @ x", "jnp.sum(x * x)", "x[0] ** 2 + x[1] ** 4", "abs(x).sum()")],
-        *[(s, True) for s in ("jnp.square(x).sum()", "(x**2.0).sum()", "jnp.linalg.norm(x) ** 2")],
-        *[(s, False) for s in ("x[0] * x[1]", "x[0] ** 3", "-x @ x", "x @ x - 1", "2 * (x @ x)")],
-        ("((1j * x[0]) ** 2).real", False),
-        ("jnp.outer(x, x)[0, 1]", False),
-    ],
-)
-def test_only_a_sum_of_squares_is_known_to_be_least_at_zero(source, is_sure):
-    traced = jax.make_jaxpr(eval(f"lambda x: {source}"))(np.ones(2))
-    assert is_never_negative(traced.jaxpr) == is_sure

@@ -40,9 +40,10 @@ def quasi_newton(
     | `update(grads, state, params)` | One trial of a line search that runs across calls. |
     | `update(..., value=v)` | The same, with the value too. |
     | `update(..., value=v, grad=g, value_fn=f)` | A whole line search inside the call. |
-    | any of them, with a `learning_rate` | No search, and updates damped against noise. |
+    | any of them, with a `learning_rate` | No search. For minibatches. |
 
-    In the first two, `params` may be a trial point: take `best_params(state)` at the end.
+    In the first two, `params` may be a trial point: take `best_params(state)` at the end. Where
+    each call sees another minibatch, steps are KL-Shampoo's with momentum, whatever the rule.
 
     >>> import jax, jax.numpy as jnp, jaxvq, optax
     >>> optimiser, params = jaxvq.quasi_newton("ssbroyden"), jnp.zeros(2)
@@ -55,8 +56,10 @@ def quasi_newton(
 
     Args:
         method: A rule or its name, as for `Solver`.
-        learning_rate: A number or a schedule, which replaces the line search. 1 is a full step.
-        memory_size: Keep this many steps instead of an n × n matrix.
+        learning_rate: A number or a schedule, which replaces the line search. 0.1 suits most
+            networks. On a full batch, 1 is a full quasi-Newton step.
+        memory_size: Keep this many steps instead of an n × n matrix. With a learning rate, that is
+            the default for more than 2048 parameters.
         line_search: As for `Solver`.
         max_dense_bytes: `init` refuses a dense matrix larger than this, by default 2 GiB.
     """
@@ -117,7 +120,8 @@ def scale_by_quasi_newton(
     """Turn gradients g into Hg, as `optax.scale_by_lbfgs` does. Chain a negative scale after it.
 
     The arguments are those of `quasi_newton`. H is learned from the `params` handed in, by damped
-    updates that keep it positive definite whatever the steps were.
+    updates that keep it positive definite whatever the steps were. Under noise the result is
+    KL-Shampoo's direction, and now and then it is zero, to see if the gradient repeats.
     """
     return _build(damped_direction, method, memory_size, max_dense_bytes, DEFAULT_SEARCH)
 

@@ -1,4 +1,4 @@
-"""Directions without a line search, from updates that are damped against minibatch noise."""
+"""Directions without a line search: by damped secant updates, or under noise by `kronecker`."""
 
 from typing import Any, NamedTuple
 
@@ -12,8 +12,12 @@ from jaxvq._common.arrays import PyTree, dot, max_norm, norm, select, when
 from jaxvq._common.layout import Layout
 from jaxvq._inputs.options import prepare
 from jaxvq._interop.optax.leaves import as_updates, require_params, restrict, trainable
-from jaxvq._solvers.quasi_newton.options import machine_for
-from jaxvq._updates.storages import Curvature, Pair
+from jaxvq._interop.optax.noise import PERIOD, Noise
+from jaxvq._solvers.quasi_newton.descent import Machine
+from jaxvq._solvers.quasi_newton.options import MAX_DENSE_BYTES, has_room_for_a_matrix, machine_for
+from jaxvq._updates.rules import as_rule
+from jaxvq._updates.storages import Curvature, LimitedMemory, Pair
+from jaxvq._updates.storages.limited import Pairs
 
 # A pair may change the curvature along its step by these factors at most. The first is Powell's.
 _LEAST_CURVATURE, _MOST_CURVATURE = 0.2, 11.0
@@ -24,6 +28,11 @@ _CLEAN, _NOISY = 0.2, 0.4
 
 # The weight of the newest step in the running means.
 _NEWEST = 0.1
+
+
+# A loop that does not donate its state copies all of it at each step, used or not. So by default
+# there is a matrix for no more parameters than the first number, and few pairs past the second.
+_DENSE_UP_TO, _MANY = 2048, 2**17
 
 
 class Memory(NamedTuple):
@@ -40,6 +49,18 @@ class Memory(NamedTuple):
     scale: Array
     """The multiple of the identity that H began as."""
     curvature: Curvature
+    gauge: Noise | None = None
+    rests: Array | None = None
+    """Whether the last direction was zero, to see if the gradient repeats."""
+
+    def with_gauge(self, best: PyTree) -> "Memory":
+        """With the fields that releases before 0.4 did not store."""
+        if self.gauge is not None:
+            return self
+        layout = Layout.of(best)
+        return self._replace(
+            gauge=Noise.first(layout, layout.flatten(best)), rests=jnp.bool_(False)
+        )
 
 
 class ScaleByQuasiNewtonState(NamedTuple):
@@ -54,7 +75,8 @@ class ScaleByQuasiNewtonState(NamedTuple):
     def completed(self) -> "ScaleByQuasiNewtonState":
         """With the fields that an earlier release did not store."""
         zero = jnp.zeros_like(self.memory.slope, jnp.int32)
-        return self._replace(count=zero) if self.count is None else self
+        count = zero if self.count is None else self.count
+        return ScaleByQuasiNewtonState(self.best, self.memory.with_gauge(self.best), count)
 
 
 class ScheduledState(NamedTuple):
@@ -62,6 +84,9 @@ class ScheduledState(NamedTuple):
 
     best: PyTree
     memory: Memory
+
+    def completed(self) -> "ScheduledState":
+        return self._replace(memory=self.memory.with_gauge(self.best))
 
 
 class FixedRateState(NamedTuple):
@@ -81,24 +106,37 @@ def damped_direction(solver: Solver, counts: bool = True) -> optax.GradientTrans
         best = trainable(params)
         if (layout := Layout.of(best)).size == 0:
             return optax.EmptyState()
-        prepare(solver, layout, None, None)
-        x, curvature = layout.flatten(best), machine_for(solver, layout).identity()
+        x, curvature = layout.flatten(best), _first_curvature(solver, layout)
         zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
         length = jnp.where(max_norm(x) > 0, max_norm(x), 1)
         memory = Memory(zeros, zero, zero, zeros, zeros, zero + _NOISY, length, zero, curvature)
-        return pack(best, jax.tree.map(jnp.array, memory), jnp.zeros((), jnp.int32))
+        return pack(
+            best, jax.tree.map(jnp.array, memory.with_gauge(best)), jnp.zeros((), jnp.int32)
+        )
 
     def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
         require_params(params)
         if isinstance(state, optax.EmptyState):
             return updates, state
-        count = optax.safe_increment(state.completed().count) if counts else None
+        state = state.completed()
+        count = optax.safe_increment(state.count) if counts else None
         ascent, state = _update(
             solver, state, restrict(params, state.best), restrict(updates, state.best)
         )
         return as_updates(ascent, updates, params), pack(state.best, state.memory, count)
 
     return optax.GradientTransformation(init, update)
+
+
+def _first_curvature(solver: Solver, layout: Layout) -> Curvature:
+    """Unless `memory_size` or `max_dense_bytes` is given, it suits the number of parameters."""
+    if solver.storage == "inverse" and solver.max_dense_bytes == MAX_DENSE_BYTES:
+        if as_rule(solver.method).bfgs_form and layout.size > _DENSE_UP_TO:
+            solver = solver._replace(storage=LimitedMemory(10 if layout.size <= _MANY else 2))
+        elif not has_room_for_a_matrix(solver, layout):
+            return None
+    prepare(solver, layout, None, None)
+    return machine_for(solver, layout).identity()
 
 
 def with_learning_rate(
@@ -138,42 +176,70 @@ def _update(
     solver: Solver, state: ScaleByQuasiNewtonState, params: PyTree, ascent: PyTree
 ) -> tuple[PyTree, ScaleByQuasiNewtonState]:
     layout, last = Layout.of(state.best), state.memory
-    machine = machine_for(solver, layout)
     x, gradient = layout.flatten(params), layout.flatten(ascent)
-    finite = jnp.all(jnp.isfinite(gradient) & jnp.isfinite(x))
-    s, y, size = x - layout.flatten(state.best), gradient - last.gradient, norm(gradient, 2)
+    s, y = x - layout.flatten(state.best), gradient - last.gradient
+    assert last.gauge is not None and last.rests is not None
+    gauge, finite = last.gauge.observed(last.rests, s, y, gradient)
+    is_noisy = gauge.is_sure | (last.curvature is None)
+    whitened, gauge = gauge.whiten(layout, gradient, is_noisy & finite)
+    direction, memory = whitened, last._replace(gauge=None, rests=None)
+    if last.curvature is not None:
+        is_limited = isinstance(last.curvature, Pairs)
+        storage = LimitedMemory(len(last.curvature.tau)) if is_limited else "inverse"
+        machine = machine_for(solver._replace(storage=storage), layout)
+        direction, memory = when(
+            ~is_noisy & finite,
+            lambda carry: _by_secants(machine, carry[1], x, gradient, s, last.rests),
+            (direction, memory),
+        )
+    # A loop rests after its first step, and then where its pairs disagree.
+    is_new = (last.gauge.since == 1) & (last.gauge.move == 0) & ~last.rests
+    is_doubtful = ~is_noisy & (is_new | ((memory.noise > _NOISY) & (gauge.since >= PERIOD // 4)))
+    rests = finite & (gauge.wants_a_rest | is_doubtful)
+    # Where the gradient is not finite, the way leads back.
+    direction = jnp.where(finite, jnp.where(rests, 0, direction), jnp.nan_to_num(s) / 2)
+    memory = memory._replace(
+        gradient=jnp.where(finite, gradient, memory.gradient),
+        slope=jnp.where(is_noisy, 0, memory.slope),
+        gauge=gauge,
+        rests=rests,
+    )
+    return layout.unflatten(direction), ScaleByQuasiNewtonState(
+        select(finite, params, state.best), memory
+    )
 
+
+def _by_secants(
+    machine: Machine, last: Memory, x: Array, gradient: Array, s: Array, has_rested: Any
+) -> tuple[Array, Memory]:
+    y, size = gradient - last.gradient, norm(gradient, 2)
     asymmetry = _asymmetry(last, s, y)
     noise = last.noise + _NEWEST * (asymmetry - last.noise)
     trust = jnp.clip((_NOISY - jnp.maximum(noise, asymmetry)) / (_NOISY - _CLEAN), 0, 1)
     # A gradient far above the usual is no noise but an overshoot, which H must learn from.
     trust = jnp.where(size > 3 * last.usual, 1, trust)
-    unscaled = finite & (last.usual == 0) & (size > 0)
-    pair = _damped_pair(last, s, y, jnp.where(finite, trust, 0))
+    unscaled = (last.usual == 0) & (size > 0)
+    pair = _damped_pair(last, s, y, jnp.where(has_rested, 0, trust))
     # Noise that passes for signal can only shrink H, so under noise a small H slowly regrows.
     starved = (noise > _NOISY) & (-last.slope / size < last.scale * size / 4)
     scale = jnp.where(unscaled, last.length / size, last.scale)
-    pair = pair._replace(rescale=jnp.where(unscaled, scale, jnp.where(finite & starved, 1.01, 1)))
+    pair = pair._replace(rescale=jnp.where(unscaled, scale, jnp.where(starved, 1.01, 1)))
     curvature = machine.storage.update(last.curvature, machine.rule, pair)
     direction = machine.storage.operator(curvature)(gradient)
     slope = -dot(gradient, direction)
 
     # Rounding can cost H its definiteness. It then starts again, scaled by the next gradient.
-    broken = finite & ~(slope <= 0)
+    broken = ~(slope <= 0)
     curvature = when(broken, lambda _: machine.identity(), curvature)
     usual = jnp.where(
         unscaled, size, last.usual + _NEWEST * (jnp.minimum(size, 2 * last.usual) - last.usual)
     )
     slope, usual = jnp.where(broken, 0, slope), jnp.where(broken, 0, usual)
-    memory = Memory(gradient, slope, usual, s, y, noise, last.length, scale, None)
-    memory = select(finite, memory, last._replace(curvature=None))._replace(curvature=curvature)
-
-    # Nothing else bounds a step, so none is longer than the parameters are large. Where the
-    # gradient is not finite, the way leads back.
+    s, y, noise = select(has_rested, (last.s, last.y, last.noise), (s, y, noise))
+    # Nothing else bounds a step, so none is longer than the parameters are large.
     direction *= jnp.minimum(1, jnp.maximum(last.length, max_norm(x)) / max_norm(direction))
-    direction = jnp.where(finite, jnp.where(broken, 0, direction), jnp.nan_to_num(s) / 2)
-    state = ScaleByQuasiNewtonState(select(finite, params, state.best), memory)
-    return layout.unflatten(direction), state
+    memory = Memory(last.gradient, slope, usual, s, y, noise, last.length, scale, curvature)
+    return jnp.where(broken, 0, direction), memory
 
 
 def _asymmetry(last: Memory, s: Array, y: Array) -> Array:

@@ -18,9 +18,16 @@ from jaxvq._inputs.points import as_value
 from jaxvq._interop.optax.altered import altered_search
 from jaxvq._interop.optax.endless import Watch, endless_trip, first_watch, target, wake
 from jaxvq._interop.optax.leaves import as_updates, merge, require_params, restrict, trainable
+from jaxvq._interop.optax.noise import Noise
 from jaxvq._solvers.quasi_newton.descent import ANCHORING, SEARCHING, Descent, Machine, start
 from jaxvq._solvers.quasi_newton.options import machine_for
 from jaxvq._stored.upgrade import is_earlier, upgrade_state
+
+# Under noise the rate starts at this, and after so many steps it falls as their root.
+_RATE, _WARM = 0.1, 50
+
+# A loop rests to see if its gradient repeats after this many updates, and whenever they double.
+_FIRST_REST = 32
 
 
 class QuasiNewtonState(NamedTuple):
@@ -37,6 +44,20 @@ class QuasiNewtonState(NamedTuple):
     watch: Watch
     count: Array | None = None  # type: ignore[assignment]
     """How many updates were made. Release 0.1.0 stored none, and its states go on from `steps`."""
+    gauge: Noise | None = None
+
+    def completed(self) -> "QuasiNewtonState":
+        """With the field that releases before 0.4 did not store."""
+        if self.gauge is not None:
+            return self
+        layout = Layout.of(self.best)
+        return self._replace(gauge=Noise.first(layout, layout.flatten(self.best)))
+
+    @property
+    def noisy(self) -> Array:
+        """Whether each call sees another objective, so that steps are taken without a search."""
+        assert self.gauge is not None
+        return self.gauge.is_sure
 
     @property
     def steps(self) -> Array:
@@ -63,7 +84,7 @@ def with_line_search(solver: Solver) -> optax.GradientTransformationExtraArgs:
         machine, x = machine_for(solver, layout), layout.flatten(best)
         descent = start(machine, x, machine.identity())
         state = _pack(layout, descent, first_watch(machine, x), jnp.bool_(False))
-        state = state._replace(count=descent.nit)
+        state = state._replace(count=descent.nit).completed()
         # Each leaf gets a buffer of its own, so that the state can be donated.
         return jax.tree.map(jnp.array, state)
 
@@ -82,10 +103,11 @@ def with_line_search(solver: Solver) -> optax.GradientTransformationExtraArgs:
             return updates, state
         state = upgrade_state(state, init(state.best)) if is_earlier(state.descent) else state
         here, ascent = restrict(params, state.best), restrict(updates, state.best)
-        count = optax.safe_increment(state.count)
+        count, gauge = optax.safe_increment(state.count), state.gauge
         value = None if value is None else as_value(value)
         if value_fn is None:
             there, state = _one_trip(solver, state, here, value, ascent)
+            gauge = state.gauge
         elif value is None or grad is None:
             raise TypeError("`value_fn` needs `value=` and `grad=` too, both taken at `params`.")
         else:
@@ -100,7 +122,7 @@ def with_line_search(solver: Solver) -> optax.GradientTransformationExtraArgs:
                 lambda x: as_value(value_fn(merge(x, params), **extra)),
             )
         steps = jax.tree.map(jnp.subtract, there, here)
-        return as_updates(steps, updates, params), state._replace(count=count)
+        return as_updates(steps, updates, params), state._replace(count=count, gauge=gauge)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -115,12 +137,38 @@ def _one_trip(
         # Values that are all equal are all within rounding, and so the solver goes by slopes.
         value = jnp.zeros_like(descent.fun)
         descent = descent._replace(fun=value)
-    point = layout.flatten(params)
-    descent, watch = endless_trip(
-        machine, descent, state.watch, point, value, layout.flatten(ascent)
+    assert state.gauge is not None and state.count is not None
+    point, gradient = layout.flatten(params), layout.flatten(ascent)
+    gauge, is_finite = _gauged(state.gauge, descent, point, gradient)
+    after, watch = when(
+        ~gauge.is_sure,
+        lambda carry: endless_trip(machine, *carry, point, value, gradient),
+        (descent, state.watch),
     )
-    there = jnp.where(descent.nfev == 0, point, target(descent))
-    return layout.unflatten(there), _pack(layout, descent, watch, jnp.bool_(False))
+    is_due = (after.nit > descent.nit) & (gauge.since >= jnp.maximum(_FIRST_REST, state.count // 2))
+    after = after.in_phase(ANCHORING, is_due | gauge.wants_a_rest | gauge.is_sure)
+    there = jnp.where(after.nfev == 0, point, target(after))
+
+    def without_a_search(carry: tuple[Array, Descent, Noise]) -> tuple[Array, Descent, Noise]:
+        _, descent, gauge = carry
+        direction, gauge = gauge.whiten(layout, gradient, jnp.bool_(True))
+        rate = _RATE * lax.rsqrt(1 + gauge.whitening.seen.astype(point.dtype) / _WARM)
+        step = jnp.where(gauge.wants_a_rest, 0, rate)
+        descent = descent._replace(x=point, jac=gradient, step=step, nit=descent.nit + 1)
+        return point - step * direction, descent, gauge
+
+    there, after, gauge = when(gauge.is_sure & is_finite, without_a_search, (there, after, gauge))
+    return layout.unflatten(there), _pack(layout, after, watch, jnp.bool_(False))._replace(
+        gauge=gauge
+    )
+
+
+def _gauged(gauge: Noise, descent: Descent, point: Array, gradient: Array) -> tuple[Noise, Array]:
+    """A return to the accepted point is a rest. Also whether the evaluation is finite."""
+    has_rested = jnp.where(gauge.is_sure, descent.step == 0, descent.phase != SEARCHING)
+    return gauge.observed(
+        has_rested & (descent.nfev > 0), point - descent.x, gradient - descent.jac, gradient
+    )
 
 
 def _whole_search(

@@ -70,7 +70,7 @@ class Trials:
     ) -> Ends:
         """Each with at most `limit` evaluations. None stands for all curves, in their order.
 
-        Only without a limit is an end certified. Otherwise one that seems a minimum is taken for one.
+        Only without a limit is an end certified. Otherwise a seeming minimum is taken for one.
         """
         if curves is None and self.count > _padded(1):
             return self._run(slice(None), starts, limit)

@@ -50,7 +50,7 @@ class Examination(NamedTuple):
     hessian: Whole | Krylov
     newton: Newton
     probes: Probes
-    count: Array
+    calls: Array
 
     @classmethod
     def begin(cls, site: Site, hessian: Whole | Krylov) -> "Examination":
@@ -79,7 +79,7 @@ class Examination(NamedTuple):
             ),
             lambda: self,
         ]
-        return lax.switch(self.stage, stages)._replace(count=self.count + self.goes_on)
+        return lax.switch(self.stage, stages)._replace(calls=self.calls + self.goes_on)
 
     def advanced(self, site: Site, is_stalled: Callable[[Array], Array]) -> "Examination":
         """On to the next stage that wants an evaluation."""
@@ -106,7 +106,7 @@ class Examination(NamedTuple):
             (newton.falls | probes.falls, LOWER),
             (site.energy < float(jnp.finfo(base.value.dtype).tiny) / site.precision.eps, NARROW),
             (newton.holds & ~is_soft, jnp.where(newton.is_exact, jnp.int32(MINIMUM), ROUNDED)),
-            (probes.goes_on | (probes.count == 0), UNSETTLED),
+            (probes.goes_on | (probes.calls == 0), UNSETTLED),
             (probes.is_open | is_plain, PLATEAU),
             (probes.is_sloped, UNSETTLED),
             (is_soft & _hides_a_fall(site, basis, base, site.precision.eps**1.5), NARROW),
@@ -142,21 +142,21 @@ def examine(
     exam = Examination.begin(site, hessian)
     if times is None:
         return lax.while_loop(
-            lambda exam: exam.goes_on & (exam.count < most),
+            lambda exam: exam.goes_on & (exam.calls < most),
             lambda exam: exam.tell(site, visit(exam.ask(site))).advanced(site, is_stalled),
             exam.advanced(site, is_stalled),
         )
     newton = _through(exam.newton, lambda a: a.take(site, hessian, visit(a.target)), most)
     probes, basis = _first_probes(site, hessian, newton, is_stalled), hessian.basis(site)
     probes = _through(
-        probes, lambda a: a.take(site, basis, newton, visit(a.target)), most - newton.count
+        probes, lambda a: a.take(site, basis, newton, visit(a.target)), most - newton.calls
     )
-    return Examination(jnp.int32(3), hessian, newton, probes, newton.count + probes.count)
+    return Examination(jnp.int32(3), hessian, newton, probes, newton.calls + probes.calls)
 
 
 def examine_quickly(
     site: Site,
-    hessian: Regular | Krylov,
+    hessian: Whole | Krylov,
     visit: Visit,
     times: Callable[[Array], Array],
     most: Array,
@@ -175,17 +175,17 @@ def examine_quickly(
     )
     holds = is_firm & newton.holds & newton.is_exact
     if not isinstance(hessian, Shifted):
-        return holds, hessian, newton.best, newton.count
+        return holds, hessian, newton.best, newton.calls
     probes = Probes.begin(site, basis, newton, holds & jnp.any(basis.is_soft))
-    most = jnp.minimum(most - newton.count, _MOST_FOR_A_SYMMETRY)
+    most = jnp.minimum(most - newton.calls, _MOST_FOR_A_SYMMETRY)
     probes = _through(probes, lambda a: a.take(site, basis, newton, visit(a.target)), most)
     outcome = Examination(jnp.int32(3), basis, newton, probes, most).finding(site).outcome
     holds &= (outcome == MINIMUM) & ~jnp.any(faint_variables(site, basis, newton, probes.noise))
-    return holds, hessian, newton.best, newton.count + probes.count
+    return holds, hessian, newton.best, newton.calls + probes.calls
 
 
 def _through(stage: Any, step: Callable[[Any], Any], most: Array) -> Any:
-    return lax.while_loop(lambda stage: stage.goes_on & (stage.count < most), step, stage)
+    return lax.while_loop(lambda stage: stage.goes_on & (stage.calls < most), step, stage)
 
 
 def measured(site: Site, hessian: Any, times: Callable[[Array], Array]) -> Any:
@@ -240,7 +240,6 @@ def _hides_a_fall(site: Site, basis: Whole, base: Point, zero: float) -> Array:
 
 def _beside(site: Site, v: Array) -> Array:
     """Where a difference along v is taken."""
-    assert site.spread is not None
     size = site.narrowed(site.spread**-2).sizes(site.spread**-2)
     step = v * (site.precision.spacing / max_norm(v / size))
     return site.point.x + site.region.inward(site.point.x, jnp.where(jnp.isfinite(step), step, 0))

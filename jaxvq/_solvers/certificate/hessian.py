@@ -202,7 +202,7 @@ class Krylov(NamedTuple):
     search: Array
     size: Array
     """residualᵀH·residual."""
-    count: Array
+    calls: Array
     """Products in this run."""
     run: Array
     budget: Array
@@ -228,9 +228,9 @@ class Krylov(NamedTuple):
         return self.search
 
     def take(self, site: Site, v: Array, image: Array) -> "Krylov":
-        assert site.spread is not None and site.precondition is not None
+        assert site.precondition is not None
         image, relaxes = jnp.where(site.held, 0, image), self.run == 0
-        is_first, curvature = relaxes & (self.count == 0), dot(v, image)
+        is_first, curvature = relaxes & (self.calls == 0), dot(v, image)
         is_convex = (curvature > 0) & (curvature < jnp.inf)
         step = jnp.where(is_convex & ~is_first, self.size / curvature, 0)
         u = self.u + step * v
@@ -245,7 +245,7 @@ class Krylov(NamedTuple):
         left, first = (max_norm(now.whiten(site, g)) for g in (residual, site.gradient))
         needed = site.precision.accuracy / max_norm(u / site.sizes(now.diagonal_at(site)))
         is_solved = left <= jnp.minimum(1 / 16, needed / 16) * first
-        is_over = self.count + 1 >= jnp.where(relaxes, _MOST_TO_RELAX, self.budget)
+        is_over = self.calls + 1 >= jnp.where(relaxes, _MOST_TO_RELAX, self.budget)
         ends = jnp.where(relaxes, is_relaxed, is_solved) | is_over | ~is_convex
         softest = jnp.where(relaxes & ends & ~is_relaxed, u, self.softest)
 
@@ -258,14 +258,13 @@ class Krylov(NamedTuple):
             residual=residual,
             search=pull + jnp.where(turns | is_first, 0, size / self.size) * v,
             size=size,
-            count=jnp.where(ends, 0, self.count + 1),
+            calls=jnp.where(ends, 0, self.calls + 1),
             run=self.run + jnp.where(turns & ~(size > 0), 2, ends.astype(jnp.int32)),
             softest=jnp.where(is_convex, softest, v),
         )
 
     def basis(self, site: Site) -> Whole:
         """The softest direction and Newton's."""
-        assert site.spread is not None
         is_faint = (self.response < site.precision.flat) & site.may_fade & ~site.held
         softest = jnp.where(jnp.any(is_faint), is_faint * site.spread, self.softest)
         rows, no = jnp.stack([softest, self.u]), jnp.zeros(2, bool)
@@ -274,7 +273,6 @@ class Krylov(NamedTuple):
 
     def diagonal_at(self, site: Site) -> Array:
         """A rough one, which shows what has no effect."""
-        assert site.spread is not None
         return jnp.minimum(self.response, 1) / site.spread**2
 
     def distance(self, site: Site) -> Array:
@@ -304,6 +302,5 @@ class Krylov(NamedTuple):
 
 
 def _random(site: Site) -> Array:
-    assert site.spread is not None
     signs = pattern(site.spread.size, site.spread)
     return jnp.where(site.held, 0, site.spread * (jnp.where(signs > 0, 1, -1) + signs) / 2)

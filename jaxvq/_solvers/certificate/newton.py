@@ -37,7 +37,7 @@ class Newton(NamedTuple):
     """The whitened gradient there."""
     allowed: Array
     """Its largest error at `target`."""
-    count: Array
+    calls: Array
     is_exact: Array
     """Whether x has its `accuracy`, and not only what rounding allows."""
     wakes: Array
@@ -71,7 +71,7 @@ class Newton(NamedTuple):
         error, terms, counted = (
             max_norm(left),
             site.terms(diagonal),
-            self._replace(count=self.count + seen.cost),
+            self._replace(calls=self.calls + seen.cost),
         )
 
         def polish() -> Newton:
@@ -89,13 +89,13 @@ class Newton(NamedTuple):
             )
             is_exact = jnp.all((step <= negligible) | (is_slight & is_rounding))
             is_done = is_exact | (
-                is_rounding & ((error > self.allowed) | (self.count > 2 * seen.cost))
+                is_rounding & ((error > self.allowed) | (self.calls > 2 * seen.cost))
             )
             after = counted._replace(
                 target=target, best=seen, left=left, allowed=error / 2, is_exact=is_exact
             )
             after = lax.cond(is_done, lambda: after._polished(site, hessian), lambda: after)
-            is_good &= is_done | (self.count < _MOST_STEPS * seen.cost)
+            is_good &= is_done | (self.calls < _MOST_STEPS * seen.cost)
             return select(is_good, after, counted._replace(phase=jnp.int32(_FAILS)))
 
         def compare() -> Newton:
@@ -141,6 +141,6 @@ class Newton(NamedTuple):
         return self._replace(
             phase=first_that_holds([(falls, _FALLS)], jnp.int32(_HOLDS)),
             best=select(falls, seen, self.best),
-            count=self.count + seen.cost,
+            calls=self.calls + seen.cost,
             wakes=seen.gradient != self.best.gradient,
         )

@@ -5,7 +5,6 @@ inflection. A rise on both sides shows a minimum without curvature, and on one s
 direction that is level on both is a symmetry, unless it is that of a variable without effect.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -88,7 +87,7 @@ class Probes(NamedTuple):
     """Its level probes."""
     lower: Point
     """The base of the walks, until one falls."""
-    count: Array
+    calls: Array
     goes_on: Array
     is_back: Array
     falls: Array
@@ -104,7 +103,8 @@ class Probes(NamedTuple):
     def begin(cls, site: Site, basis: Whole, newton: Newton, is_wanted: Array) -> "Probes":
         site = site.narrowed(basis.diagonal)
         base, zero, number = newton.best, jnp.int32(0), jnp.int32(-_SAMPLES)
-        walk = Walk(0 * site.peak, *[jnp.zeros_like(base.value)] * 3, zero, zero)
+        length = jnp.zeros_like(base.value)
+        walk = Walk(0 * site.peak, length, length, length, zero, zero)
         noise, flags = _MARGIN * site.precision.eps * jnp.abs(base.value), [jnp.bool_(False)] * 6
         return cls(
             number,
@@ -150,17 +150,14 @@ class Probes(NamedTuple):
         )
         bracket = (walk.length - walk.low) * max_norm(walk.direction / site.peak)
         is_level &= ~bisects
-        outcomes = [
-            (bisects, walk.halved(rise <= noise)),
-            (corrects, walk._replace(corrections=walk.corrections + 1)),
-        ]
+        corrected = walk._replace(corrections=walk.corrections + 1)
         goes_on = jnp.where(bisects, bracket > site.precision.short, corrects)
         goes_on |= (self.number < -1) | (walks & is_level & (walk.length < walk.high))
-        walk = functools.reduce(
-            lambda other, one: select(*one, other), outcomes[::-1], walk.further()
+        walk = select(
+            bisects, walk.halved(rise <= noise), select(corrects, corrected, walk.further())
         )
 
-        now = self._replace(noise=sampled, count=self.count + seen.cost)
+        now = self._replace(noise=sampled, calls=self.calls + seen.cost)
         after = lax.cond(
             goes_on,
             lambda: now._replace(walk=walk, number=self.number + ~walks),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvq._common.arrays import PyTree
+from jaxvq._common.arrays import ArrayOrNone, PyTree
 from jaxvq._solvers.box import Region
 
 NEAR_ZERO = 1e-3
@@ -81,7 +81,7 @@ class Site(NamedTuple):
     """The variables that are on a plateau if they have no effect. One that never had any is not."""
     is_final: Array
     """Whether the solver has gone on to the `shortest` steps."""
-    spread: Array | None = None
+    spread: ArrayOrNone = None
     """The roots of the diagonal of the solver's H, for differences and conjugate gradients."""
     precondition: Callable[[Array], Array] | None = None
     """The product with that H."""

@@ -113,7 +113,7 @@ class Certified(Program):
                 fitting.loss, points, jnp.sum(here.independent)
             )
             ending = jnp.where(found.success & ignores_most, Ending.WRONG_SCALE.value, ending)
-            here = here._replace(misfit=losses.terms(fitting.loss, points).misfit)
+            here = here._replace(misfit=jnp.asarray(losses.terms(fitting.loss, points).misfit))
         fit = fitting.fit_at(problem, here, deviation, held, found.nit, found.nfev, ending)
         return select(self.takes_up(old) & (ending != Ending.STALLED.value), fit, old)
 

@@ -72,7 +72,7 @@ class Lane(NamedTuple):
     model: Model
     trial: Trial
     idle: Array
-    """Trips in a row that promised less than rounding, and did not halve the step that remains."""
+    """Trials that promised less than rounding, since a step last gained more than that."""
     first: First
     refusals: Array
     """Steps that were refused only because they led toward a plateau."""

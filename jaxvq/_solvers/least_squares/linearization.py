@@ -92,6 +92,7 @@ def linearize(
     rounding = eps * (1 + (jnp.sum(found.scale * jnp.abs(x)) + data) * reciprocal(found.misfit))
     is_regular = jnp.bool_(loss == "linear")
     if loss == "poisson":
+        assert weight is not None
         is_regular = jnp.max(weight) < _LEAST_MEAN**-0.5
     return Linearization(x, *found, rounding, used, is_regular)
 

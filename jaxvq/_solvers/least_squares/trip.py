@@ -73,7 +73,11 @@ def trip(settings: Settings, lane: Lane, seen: Linearization) -> Lane:
         here=here,
         model=model,
         trial=_next_trial(settings, lane.trial, here, model, seen, step, corrects),
-        idle=jnp.where(first | gains | ~step.is_faint, 0, lane.idle + 1),
+        idle=jnp.where(
+            first | gains | (accepted & ~step.is_faint),
+            0,
+            lane.idle + step.is_faint.astype(jnp.int32),
+        ),
         first=lane.first._replace(misfit=jnp.where(first, seen.misfit, lane.first.misfit)),
         refusals=lane.refusals + refused.astype(jnp.int32),
         nit=lane.nit + (accepted & ~first).astype(jnp.int32),

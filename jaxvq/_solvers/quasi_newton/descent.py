@@ -9,7 +9,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvq._common.arrays import dot, first_that_holds, max_norm, norm, promoting, select
+from jaxvq._common.arrays import (
+    ArrayOrNone,
+    dot,
+    first_that_holds,
+    max_norm,
+    norm,
+    promoting,
+    select,
+)
 from jaxvq._common.checks import Flag
 from jaxvq._common.layout import Layout
 from jaxvq._solvers.box import Box, Everywhere, Region
@@ -45,7 +53,7 @@ class Machine(NamedTuple):
     maxiter: Array
     maxfev: Array
     is_patient: bool = True
-    """Whether to go on by slopes once the values are lost in rounding. Newton's steps need neither."""
+    """Whether to go on by slopes once the values are lost in rounding."""
 
     def identity(self) -> Curvature:
         """For a training loop, where limited memory cannot spare a vector for a diagonal."""
@@ -81,12 +89,12 @@ class Descent(NamedTuple):
     nfev: Array
     idle: Array
     """Steps in a row whose fall was lost in rounding."""
-    least_norm: Array | None
+    least_norm: ArrayOrNone
     """With a `gtol`, the gradient's lowest norm. A step that lowers it is not idle."""
     box: Box | None
-    unit: Array | None
+    unit: ArrayOrNone
     """Each variable's typical size. Before the first gradient it is 0, or −`x_scale`."""
-    first_fun: Array | None
+    first_fun: ArrayOrNone
 
     @property
     def region(self) -> Region:
@@ -146,7 +154,6 @@ def trip(
 
     It is `STALLED` once a trial is `short` beside each variable, or beside its `width` if less.
     """
-    assert descent.unit is not None and descent.first_fun is not None
     is_first = (descent.nfev == 0) & (descent.phase == ANCHORING)
     lacks_units = is_first & (descent.unit[0] <= 0)
 
@@ -192,7 +199,6 @@ def _units(descent: Descent, value: Array, gradient: Array) -> tuple[Array, Arra
     The start alone misleads, as a random one has entries near zero. So does the gradient alone, as
     a variable may start at its best value. But they err in opposite ways, and so bracket the unit.
     """
-    assert descent.unit is not None
     is_chosen, pull = descent.unit < 0, jnp.abs(gradient)
     size = jnp.where(is_chosen, -descent.unit, jnp.abs(descent.x))
     fall = dot(pull, size)
@@ -271,7 +277,8 @@ def advance(
     x, fun, jac, direction, slope = select(accepted, new, old)
     nit, nfev = descent.nit + stepped, descent.nfev + (searching | anchoring)
 
-    outcomes, least_norm, gains = [(~(searching | anchoring), descent.phase)], None, ~is_blurred
+    outcomes: list[tuple[Array, Any]] = [(~(searching | anchoring), descent.phase)]
+    least_norm, gains = None, ~is_blurred
     if machine.gtol is not None:
         size = norm(descent.region.feasible(point, -gradient), machine.norm)
         gains |= size < 0.9 * descent.least_norm

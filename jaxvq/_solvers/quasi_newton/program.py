@@ -40,7 +40,7 @@ class EarlyStops(NamedTuple):
     maxls: int | None
 
     def apply(self, before: Descent, after: Descent, trials: Any) -> tuple[Descent, Array]:
-        """The descent after a trip, ended if a test holds, and the rejected trials in its search."""
+        """The descent, ended if a test holds, and the rejected trials in its search."""
         eps, size = jnp.finfo(after.x.dtype).eps, jnp.abs(after.fun)
         stepped, searching = after.nit > before.nit, after.phase == SEARCHING
         trials = jnp.where(stepped | (before.phase != SEARCHING), 0, trials + 1)
@@ -53,7 +53,7 @@ class EarlyStops(NamedTuple):
             small = norm(after.x - before.x, 2) <= self.xrtol * (self.xrtol + norm(after.x, 2))
             after = after.in_phase(Ending.SMALL_STEP, searching & stepped & small)
         if self.maxls is not None:
-            # A search for a fall at the level of rounding is no failure: the certificate judges that.
+            # The certificate judges a search for a fall at the level of rounding.
             failed = (trials >= self.maxls) & (-after.slope * after.step > eps**0.5 * size)
             after = after.in_phase(Ending.NO_DESCENT, (after.phase == SEARCHING) & failed)
         return after, trials
@@ -94,7 +94,7 @@ class Minimization(Program):
         if n <= LIMITED_FROM and not isinstance(problem.solver.storage, LimitedMemory):
             shortcuts = [NewtonTest, SymmetryTest][: 1 + (n <= certificate.WHOLE_UP_TO)]
             if is_traced:
-                # Each pass is then compiled, so there is one. Small problems seldom have symmetries.
+                # Each pass is then compiled, so one must do. Few small problems have symmetries.
                 shortcuts = [shortcuts[-1 if n > 8 else 0]]
             shortcuts *= self.objective.has_products and problem.solver.gtol is None
             passes = [*(each(*fields) for each in (FirstDescent, *shortcuts)), self]
@@ -277,7 +277,7 @@ class FirstDescent(Minimization):
 
     def start(self, problem: Problem) -> State:
         state = super().start(problem)
-        return state._replace(solve=state.solve._replace(record=None))
+        return state._replace(solve=state.solve._replace(record=None))  # type: ignore[arg-type]
 
     def review(self, problem: Problem, state: State) -> State:
         return state

@@ -98,7 +98,7 @@ def review(
         functools.partial(solve.record.is_stalled, site),
     )
     found = certificate.examine(site, hessian, visit, times, is_stalled, most * solve.in_review)
-    counted = solve._replace(descent=solve.descent._replace(nfev=solve.descent.nfev + found.count))
+    counted = solve._replace(descent=solve.descent._replace(nfev=solve.descent.nfev + found.calls))
     return select(solve.in_review, _conclude(machine, site, counted, found, keeps_inverse), solve)
 
 
@@ -126,13 +126,13 @@ def ask(machine: Machine, precision: Precision, solve: Solve) -> Array:
 @promoting
 def tell(machine: Machine, precision: Precision, solve: Solve, seen: Point) -> Solve:
     def examine(solve: Solve) -> Solve:
-        assert solve.examination is not None
-        site, descent = _site(machine, precision, solve), solve.descent
+        site, descent, so_far = _site(machine, precision, solve), solve.descent, solve.examination
+        assert so_far is not None
         is_new, blank = descent.phase != EXAMINING, _hessian(machine, site, solve)
         examination = lax.cond(
             is_new,
             lambda: Examination.begin(site, blank),
-            lambda: solve.examination.tell(site, seen),
+            lambda: so_far.tell(site, seen),
         ).advanced(site, functools.partial(solve.record.is_stalled, site))
         descent = descent._replace(nfev=descent.nfev + ~is_new, phase=jnp.int32(EXAMINING))
         solve = solve._replace(descent=descent, examination=examination)
@@ -148,7 +148,6 @@ def tell(machine: Machine, precision: Precision, solve: Solve, seen: Point) -> S
 def site_of(
     descent: Descent, precision: Precision, here: Point, origin: Array, is_final: Any
 ) -> Site:
-    assert descent.unit is not None and descent.first_fun is not None
     peak, fall = jnp.maximum(jnp.abs(here.x), descent.unit), descent.first_fun - here.value
     return Site(
         here,
@@ -222,7 +221,7 @@ def _conclude(
         return _restarted(machine, descent._replace(curvature=curvature), site.peak)
 
     moved = when((phase == SEARCHING) | keeps_inverse, with_curvature, moved)
-    record = record.after(site, finding, sizes, descent.nfev, examination.count)
+    record = record.after(site, finding, sizes, descent.nfev, examination.calls)
     return solve._replace(descent=moved, record=record, aux=point.aux)
 
 

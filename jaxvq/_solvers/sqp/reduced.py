@@ -120,7 +120,7 @@ class Reduction(NamedTuple):
         return certificate.Point(u, value, jnp.where(is_rounding, 0, gradient), (seen, aux))
 
     def serves(self, point: certificate.Point) -> Array:
-        """Whether the active rows have turned so little that the reduced gradient is right there."""
+        """Whether the active rows have turned so little that the reduced gradient holds there."""
         turn, normal = (
             jnp.max(jnp.abs(a) * self.size[None, :], axis=1)
             for a in (point.aux[0].jacobian - self.jacobian, self.jacobian)

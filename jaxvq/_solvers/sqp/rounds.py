@@ -81,8 +81,8 @@ def review(settings: Settings, precision: Precision, evaluate: Evaluate, solve: 
         reduction,
         site,
         examination,
-        examination.count + site.point.cost,
-        examination.count >= most,
+        examination.calls + site.point.cost,
+        examination.calls >= most,
     )
 
 

@@ -67,7 +67,7 @@ class Bracket(NamedTuple):
 
 
 def _minimiser(slope: Array, chord: Array) -> Array:
-    """Where on [0, ∞) a curve is least, given its slopes: −1 at 0, `slope` at 1, `chord` between."""
+    """Where on [0, ∞) a curve is least, by its slopes: −1 at 0, `slope` at 1, `chord` between."""
     theta = slope - 1 - 3 * chord
     gamma = jnp.sqrt(theta**2 + slope)
     cubic = (gamma + 1 + theta) / (2 * gamma + 1 + slope)
