@@ -4,8 +4,10 @@ from jaxvq import robustness
 from jaxvq._api.covariance import covariance
 from jaxvq._api.curve_fit import curve_fit
 from jaxvq._api.find_minima import find_minima
+from jaxvq._api.intervals import intervals
 from jaxvq._api.least_squares import least_squares
 from jaxvq._api.minimize import minimize, minimize_batch
+from jaxvq._api.root import root
 from jaxvq._api.solver import Solver
 from jaxvq._inputs.constraints import Constraint
 from jaxvq._interop.fit_along import fit_along
@@ -59,11 +61,13 @@ __all__ = [
     "divergence",
     "fit_along",
     "find_minima",
+    "intervals",
     "least_squares",
     "minimize",
     "minimize_batch",
     "quasi_newton",
     "robustness",
+    "root",
     "scale_by_quasi_newton",
     "scipy_method",
     "upgrade_state",

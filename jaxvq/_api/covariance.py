@@ -21,7 +21,7 @@ from jaxvq._solvers.covariance import Covariance
 from jaxvq._solvers.quasi_newton.options import Options
 from jaxvq._solvers.result import Result
 from jaxvq._tracing.choose import Callee, callee_for
-from jaxvq._tracing.derivatives import value_and_gradient
+from jaxvq._tracing.derivatives import given_gradient, value_and_gradient
 from jaxvq._tracing.objective import derivatives
 
 
@@ -54,7 +54,8 @@ def covariance(
         return callee_for(problems.calls, problems.count), functools.partial(pose, problems)
 
     def pose(problems: Problems, callee: Callee) -> Callable[[], Solved]:
-        objective, batch = problems.pose(callee, value_and_gradient, "auto")
+        derive = value_and_gradient if callee.host is None else given_gradient
+        objective, batch = problems.pose(callee, derive, "auto")
         run = functools.partial(
             solve, Covariance(objective, "matrix", 0), engine=engine_for(callee, "auto")
         )

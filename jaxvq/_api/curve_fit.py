@@ -1,6 +1,6 @@
 """`curve_fit`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jaxvq._api import scipy_calls
@@ -22,6 +22,8 @@ def curve_fit(
     bounds: Any = None,
     loss: str = "linear",
     f_scale: Scalar = 1.0,
+    level: float | None = None,
+    shared: Sequence[str | int] = (),
     search: bool | None = None,
     progress: bool = False,
     method: str | Rule | None = None,
@@ -67,6 +69,11 @@ def curve_fit(
         loss: `"linear"`, `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`, as in SciPy, or
             `"poisson"`, which maximises the likelihood of counts.
         f_scale: The weighted residual from which a robust loss treats a point as an outlier.
+        level: A confidence level. With it the fit has `lower` and `upper`, the ends of profile
+            intervals. Where the noise is estimated from the residuals, they are the F test's.
+        shared: The names or places of parameters that all curves of a batch have in common. Each
+            stands in every curve's place, and all errors include the doubt in it. A curve that
+            cannot be fitted is left out, and has a status that says why.
         search: Whether to look for the best start, within `bounds`. By default only where there is
             no `p0`, and not under a transformation. The plain start's answer stands unless another
             fits better.
@@ -98,6 +105,8 @@ def curve_fit(
         absolute_sigma,
         progress,
         counts=True,
+        level=level,
+        shared=shared,
         search=search,
         method=method,
         gtol=gtol,

@@ -24,7 +24,7 @@ from jaxvq._solvers.least_squares.fit import Fit
 from jaxvq._tracing.choose import Callee
 from jaxvq._tracing.jacobian import Observed
 
-_LIKE_P0 = "x", "stderr", "active_mask"
+_LIKE_P0 = "x", "stderr", "active_mask", "lower", "upper"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,17 +109,21 @@ class Curves:
             x_scale=x_scale,
             check=check_size,
         )
+        places = parameters.places(self.model, options.shared, problems.calls.layout)
         posed = fitting.pose(problems, callee, options, observed, Observed(*varies))
 
         def finish() -> Solved:
+            found = None
             if wants_a_search(posed, options.search, self.p0 is not None):
                 is_counts = options.loss == "poisson"
                 data = Data.read(shapes.inputs, y, noise, shapes.batch, is_counts)
                 found = search(posed, data, bool(options.search))
-            else:
-                found = posed.solve()
+            if places and posed.batch.shape and posed.batch.count:
+                found = posed.solve_shared(places, found)
+            found = posed.with_intervals(posed.solve() if found is None else found)
             fit = posed.with_residuals(found) if with_residuals else shapes.unflattened(found)
-            joined = {name: parameters.joined(getattr(fit, name)) for name in _LIKE_P0}
+            fields = {name: getattr(fit, name) for name in _LIKE_P0}
+            joined = {name: parameters.joined(a) for name, a in fields.items() if a is not None}
             fit = fit._replace(names=parameters.names(self.model), **joined)
             return Solved(fit, found.x, found.success)
 

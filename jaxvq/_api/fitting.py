@@ -6,17 +6,20 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxvq._api.call import engine_for
 from jaxvq._api.implicit import differentiable
+from jaxvq._api.intervals import with_intervals
 from jaxvq._common.arrays import PyTree, max_norm
 from jaxvq._engines import Batch, Engine, solve, stepwise
 from jaxvq._engines.transformations import transformable
 from jaxvq._inputs.fit_options import FitOptions
 from jaxvq._inputs.problems import Problems
+from jaxvq._search.shared import fit_shared
 from jaxvq._solvers.least_squares import losses
 from jaxvq._solvers.least_squares.fit import Fit
 from jaxvq._solvers.least_squares.program import Fitting
@@ -33,10 +36,26 @@ class Posed:
     derivatives: Callable[..., Any]
     engine: Engine
     progress: bool
+    level: float | None
 
     def solve(self) -> Fit:
         fit = functools.partial(solve, self.program, engine=self.engine, progress=self.progress)
         return transformable(fit, self.derivatives, self.batch)
+
+    def with_intervals(self, fit: Fit) -> Fit:
+        if self.level is None:
+            return fit
+        return with_intervals(self.program, self.batch, self.engine, fit, self.level)
+
+    def solve_shared(self, places: list[int], guess: Fit | None) -> Fit:
+        def run(batch: Batch) -> Fit:
+            return fit_shared(self.program, batch, self.engine, places, guess)
+
+        if not self.batch.is_traced:
+            return run(self.batch)
+        guarded = jax.custom_jvp(run)
+        guarded.defjvp(_no_derivative)
+        return guarded(self.batch)
 
     def with_residuals(self, fit: Fit) -> Fit:
         """The fit of one problem, with SciPy's `fun`, `jac`, `grad` and `optimality`."""
@@ -77,7 +96,20 @@ def pose(
 
     fields = "x", "cost", None, None
     derivatives = functools.partial(differentiable, layout, evaluate, fields=fields)
-    return Posed(program, batch, derivatives, engine_for(callee, options.engine), options.progress)
+    return Posed(
+        program,
+        batch,
+        derivatives,
+        engine_for(callee, options.engine),
+        options.progress,
+        options.level,
+    )
+
+
+def _no_derivative(*_: Any) -> Any:
+    raise TypeError(
+        "A fit with `shared` has no derivatives. `least_squares` on all its parameters has."
+    )
 
 
 def _at_the_end(program: Fitting, x: PyTree, active: PyTree, inputs: Any) -> dict[str, Array]:

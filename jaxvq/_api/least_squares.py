@@ -4,15 +4,13 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-
 from jaxvq._api import fitting
 from jaxvq._api.call import Pose, Solved, carry_out
 from jaxvq._common.arrays import PyTree, Scalar
 from jaxvq._common.precision import is_widened
 from jaxvq._inputs.bounds import of_a_fit
 from jaxvq._inputs.fit_options import check_size, read_options
-from jaxvq._inputs.points import as_floats, as_point, in_float64, is_plain_list
+from jaxvq._inputs.points import as_point, as_residuals, in_float64, is_plain_list
 from jaxvq._inputs.precision import is_wide
 from jaxvq._inputs.problems import SINGLE, Problems
 from jaxvq._solvers.least_squares.fit import Fit
@@ -30,6 +28,7 @@ def least_squares(
     bounds: Any = None,
     loss: str = "linear",
     f_scale: Scalar = 1.0,
+    level: float | None = None,
     progress: bool = False,
     absolute_sigma: bool = False,
     kwargs: Mapping[str, Any] | None = None,
@@ -63,6 +62,7 @@ def least_squares(
             problem has its own.
         loss: `"linear"`, `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`, as in SciPy.
         f_scale: The residual from which a robust loss treats a point as an outlier.
+        level: See `curve_fit`.
         progress: Whether to draw a progress bar on standard error.
         absolute_sigma: Whether the residuals have variance 1. Otherwise the covariance is scaled
             by the reduced χ².
@@ -84,6 +84,7 @@ def least_squares(
         absolute_sigma,
         progress,
         counts=False,
+        level=level,
         method=method,
         gtol=gtol,
         maxiter=maxiter,
@@ -97,13 +98,13 @@ def least_squares(
     if sides is not None and isinstance(x0, list | tuple) and not is_plain_list(x0):
         sides = bounds
     call = functools.partial(_with_keywords, kwargs or {})
-    parts, axes = [Part("residuals", residuals, _as_residuals, call=call)], in_axes
+    parts, axes = [Part("residuals", residuals, as_residuals, call=call)], in_axes
 
     def pose(problems: Problems, callee: Callee) -> Callable[[], Solved]:
         posed = fitting.pose(problems, callee, options)
 
         def finish() -> Solved:
-            fit = posed.solve()
+            fit = posed.with_intervals(posed.solve())
             return Solved(posed.with_residuals(fit) if axes is None else fit, fit.x, fit.success)
 
         return finish
@@ -122,11 +123,3 @@ def least_squares(
 
 def _with_keywords(kwargs: Mapping[str, Any], function: Any, x: PyTree, args: Any) -> Any:
     return function(x, *args, **kwargs)
-
-
-def _as_residuals(output: Any) -> PyTree:
-    leaves = [output] if hasattr(output, "shape") else jax.tree.leaves(output)
-    arrays = list(map(as_floats, leaves))
-    if any(array is None for array in arrays) or not any(array.size for array in arrays):
-        raise ValueError(f"`residuals` must return at least one number, but gave {output!r:.200}.")
-    return arrays[0] if len(arrays) == 1 else arrays

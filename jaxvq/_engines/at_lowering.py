@@ -47,21 +47,29 @@ def decide_at_lowering(
     )
 
 
-def in_float64(body: Callable[[PyTree], PyTree], shapes: PyTree, operands: PyTree) -> PyTree:
-    """`body(operands)`, traced and lowered with float64 enabled."""
-    return decide_at_lowering(lambda _, __, operands: body(operands), shapes, operands, True)
+def in_float64(body: Callable[[PyTree], PyTree], operands: PyTree, otherwise: PyTree) -> PyTree:
+    """`body(operands)`, traced and lowered with float64 enabled.
+
+    A program for export, or for a platform that may lack float64, gets `otherwise`.
+    """
+
+    def either(_: str, obstacle: str | None, given: tuple[PyTree, PyTree]) -> PyTree:
+        return given[1] if obstacle else body(given[0])
+
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), otherwise)
+    return decide_at_lowering(either, shapes, (operands, otherwise), True)
 
 
 def _lowering(platform: str, obstacle: str | None = None) -> Callable[..., Any]:
     def lower(
-        context: Any, *operands: Any, body: Callable[..., Any], avals: Any, is_wide: bool
+        context: Any, *operands: Any, body: Callable[..., Any], avals: Any, is_wide: bool = False
     ) -> Any:
         try:
             exported = context.module_context.lowering_parameters.for_export
             reason = "an exported program cannot hold a kernel" if exported else obstacle
         except AttributeError as error:
             reason = f"JAX does not say whether this program is for export ({error})"
-        with x64(is_wide or setting("jax_enable_x64")):
+        with x64((is_wide and not reason) or setting("jax_enable_x64")):
             return mlir.lower_fun(lambda *leaves: body(platform, reason, *leaves))(
                 context, *operands
             )

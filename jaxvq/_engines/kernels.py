@@ -49,7 +49,7 @@ def kernel_for(request: Request, batch: Batch) -> Kernel | str:
         # The few problems of a late pass go their own ways, so large ones should share no vector.
         is_late = (
             request.platform == "cpu"
-            and getattr(batch.problem, "earlier", None) is not None
+            and batch.problem.earlier is not None
             and not program.is_shortcut
         )
         kernel = source.compile(min(batch.count, 2) if is_late else batch.count)
@@ -58,7 +58,7 @@ def kernel_for(request: Request, batch: Batch) -> Kernel | str:
             f"{limit}. JAX unrolls a Python loop: if the function has a long one, use whole "
             "arrays, `jax.vmap` or `jax.lax.scan`"
         )
-        if not request.insist:
+        if not request.insist and batch.problem.earlier is None:
             _LOG.warning("This solve may take minutes and gigabytes to compile, as %s.", reason)
         return reason
     except Unsupported as limit:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.dtypes import canonicalize_dtype
 
 from jaxvq._common.arrays import PyTree, setting, x64
 from jaxvq._common.checks import is_known
@@ -95,6 +96,15 @@ def _take_up(program: Program, batch: Batch, engine: Engine, notes: PyTree, so_f
     if not program.needs_float64:
         return run(program, batch, engine)
     if not batch.is_traced or setting("jax_enable_x64"):
+        # Arrays take the dtypes that the earlier passes saw.
+        batch = jax.tree.map(
+            lambda a: (
+                a.astype(canonicalize_dtype(a.dtype), copy=False)
+                if isinstance(a, np.ndarray | np.generic)
+                else a
+            ),
+            batch,
+        )
         with x64(True):
             return run(program, batch, engine)
     # JAX would round a float64 that it meets while it lowers a program that was traced without.
@@ -102,5 +112,4 @@ def _take_up(program: Program, batch: Batch, engine: Engine, notes: PyTree, so_f
         return so_far
     from jaxvq._engines.at_lowering import in_float64
 
-    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), so_far)
-    return in_float64(lambda batch: run(program, batch, engine), shapes, batch)
+    return in_float64(lambda batch: run(program, batch, engine), batch, so_far)

@@ -1,6 +1,8 @@
 """The options that `curve_fit` and `least_squares` share, checked."""
 
 import dataclasses
+import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,8 @@ class FitOptions:
     engine: str
     progress: bool
     search: bool | None
+    level: float | None
+    shared: tuple[str | int, ...]
 
 
 def read_options(
@@ -45,6 +49,8 @@ def read_options(
     progress: bool = False,
     *,
     counts: bool,
+    level: float | None = None,
+    shared: Any = (),
     search: bool | None = None,
     method: str | Rule | None = None,
     gtol: Any = None,
@@ -70,6 +76,16 @@ def read_options(
         raise TypeError(
             f"`search` is None, False or True, and for `curve_fit`, but got {search!r}."
         )
+    shared = (
+        tuple(shared) if isinstance(shared, Iterable) and not isinstance(shared, str) else (shared,)
+    )
+    if level is not None:
+        level = check_level(level)
+        if loss in losses.ROBUST or shared:
+            raise ValueError(
+                "`level` profiles the likelihood of each curve alone, so it takes neither a robust "
+                "`loss` nor `shared`. Use `stderr`, or `jaxvq.intervals` on a likelihood."
+            )
     check_engine(engine)
     check_diff(diff)
     rule = as_rule("vbfgs" if method is None or method in _SCIPY_METHODS else method)
@@ -85,8 +101,24 @@ def read_options(
     x_scale = None if isinstance(x_scale, str) and x_scale == "jac" else x_scale
     is_absolute = bool(absolute_sigma) or loss == "poisson"
     return FitOptions(
-        loss, f_scale, is_absolute, solver, x_scale, diff, engine, bool(progress), search
+        loss,
+        f_scale,
+        is_absolute,
+        solver,
+        x_scale,
+        diff,
+        engine,
+        bool(progress),
+        search,
+        level,
+        shared,
     )
+
+
+def check_level(level: Any) -> float:
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, but got {level!r}.")
+    return float(level)
 
 
 def check_size(layout: Layout) -> None:

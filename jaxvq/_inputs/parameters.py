@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvq._common.arrays import PyTree, array_module
+from jaxvq._common.layout import Layout
 from jaxvq._inputs.observations import Shape, as_numbers
 from jaxvq._inputs.points import as_point, in_float64
 
@@ -90,6 +91,21 @@ class Parameters:
             if array_module(*columns) is np
             else _stack(columns)
         )
+
+    def places(self, model: Callable[..., Any], shared: Sequence[Any], layout: Layout) -> list[int]:
+        """The entries of the flat vector that belong to the `shared` parameters."""
+        keys, names = list(self.start), self.names(model) or ()
+        known = dict(enumerate(keys)) | dict(zip(names, keys, strict=False))
+        known |= {key: key for key in keys}
+        if unknown := [name for name in shared if name not in known]:
+            raise ValueError(
+                f"`shared` has {unknown}, but the parameters are {list(names) or keys}. Give their "
+                "names, or their places from 0."
+            )
+        if shared and any(dtype.kind == "c" for dtype in layout.dtypes):
+            raise TypeError("`shared` needs real parameters. Use real and imaginary parts instead.")
+        is_shared = [key in {known[name] for name in shared} for key in sorted(keys)]
+        return np.flatnonzero(np.repeat(is_shared, layout.sizes)).tolist()
 
     def names(self, model: Callable[..., Any]) -> tuple[str, ...] | None:
         """What the model calls positional parameters, if it says."""

@@ -136,3 +136,11 @@ def _refuse_integer_fields(name: str, tree: PyTree, with_paths: list[Any]) -> No
             "To hold a field, make it static, as with `equinox.field(static=True)`, or move it to "
             "`args`. To optimise it, give it a float."
         )
+
+
+def as_residuals(output: Any) -> PyTree:
+    leaves = [output] if hasattr(output, "shape") else jax.tree.leaves(output)
+    arrays = list(map(as_floats, leaves))
+    if any(array is None for array in arrays) or not any(array.size for array in arrays):
+        raise ValueError(f"The function must return at least one number, but gave {output!r:.200}.")
+    return arrays[0] if len(arrays) == 1 else arrays

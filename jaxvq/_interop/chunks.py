@@ -17,6 +17,8 @@ from jaxvq._inputs.observations import Shape
 
 SUMMARIES = {"cost": None, "dof": np.int32, "status": np.int32, "success": np.bool_}
 
+SUFFIXES = {"x": "", "stderr": "_stderr", "lower": "_lower", "upper": "_upper"}
+
 Key = tuple[str, Any]
 """("p0", "lower" or "upper", a parameter's name), or ("sigma", None)."""
 
@@ -61,7 +63,7 @@ class ChunkFit:
             one = jax.ShapeDtypeStruct(
                 shapes[key], np.result_type(self._dtype, 1j if is_complex else 1)
             )
-            found |= {name: one, f"{name}_stderr": one}
+            found |= {name + suffix: one for suffix in self._fields.values()}
         return found | {a: jax.ShapeDtypeStruct((), b or self._dtype) for a, b in SUMMARIES.items()}
 
     def __call__(self, y: np.ndarray, *fields: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -85,9 +87,17 @@ class ChunkFit:
             fit = jax.tree.map(np.asarray, curves.fit())
         columns = []
         for place, name in enumerate(self.names):
-            columns += [a[name] if self.is_named else a[:, place] for a in (fit.x, fit.stderr)]
+            columns += [
+                a[name] if self.is_named else a[:, place]
+                for a in (getattr(fit, field) for field in self._fields)
+            ]
         columns += [np.asarray(getattr(fit, name)) for name in SUMMARIES]
         return tuple(self._cast(a[:count]).reshape(batch + a.shape[1:]) for a in columns)
+
+    @property
+    def _fields(self) -> dict[str, str]:
+        """Those of a `Fit` that are like x, each with the suffix of its variables."""
+        return dict(list(SUFFIXES.items())[: 2 if self.options.level is None else None])
 
     @property
     def _dtype(self) -> np.dtype:

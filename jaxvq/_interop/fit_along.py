@@ -13,7 +13,7 @@ from jaxvq._inputs.fit_options import read_options
 from jaxvq._inputs.labels import is_labelled
 from jaxvq._inputs.parameters import argument_names
 from jaxvq._inputs.precision import is_a_wide_curve
-from jaxvq._interop.chunks import SUMMARIES, ChunkFit
+from jaxvq._interop.chunks import SUFFIXES, SUMMARIES, ChunkFit
 
 
 def fit_along(
@@ -29,8 +29,8 @@ def fit_along(
     """Fit an `xarray.DataArray` along some of its dimensions, and give maps over the others.
 
     The `Dataset` has `NAME` and `NAME_stderr` for each parameter, and `cost`, `dof`, `status` and
-    `success`. What was fitted in float64 stays float64. Data that Dask holds give a lazy result,
-    with one batch for each chunk.
+    `success`. With `level` it has `NAME_lower` and `NAME_upper` too. What was fitted in float64
+    stays float64. Data that Dask holds give a lazy result, with one batch for each chunk.
 
     >>> import numpy as np, xarray as xr, jaxvq
     >>> t = xr.DataArray(np.arange(5.0), dims="t")
@@ -93,9 +93,11 @@ def fit_along(
         count=None if chunks is None else math.prod(chunks),
     )
     outputs = fit.outputs(data.dtype, [a.dtype for a, _ in maps.values()])
+    if fit.options.shared and data.chunks and math.prod(map(len, data.chunks)) > 1:
+        raise ValueError("`shared` needs all curves in one batch. Call `data.compute()` first.")
+    stems = {name + suffix: name for name in names for suffix in SUFFIXES.values()}
     own = [
-        [f"{name.removesuffix('_stderr')}_dim_{k}" for k in range(len(a.shape))]
-        for name, a in outputs.items()
+        [f"{stems.get(name)}_dim_{k}" for k in range(len(a.shape))] for name, a in outputs.items()
     ]
     sizes = {
         d: k
@@ -145,7 +147,12 @@ def _names(model: Any, p0: Any, data: Any) -> tuple[str, ...]:
         except ValueError:
             names = ()
         names += tuple(f"p{place}" for place in range(len(names), count))
-    taken = {*SUMMARIES, *data.dims, *data.coords, *(f"{name}_stderr" for name in names)}
+    taken = {
+        *SUMMARIES,
+        *data.dims,
+        *data.coords,
+        *(a + b for a in names for b in SUFFIXES.values() if b),
+    }
     if clashes := sorted(taken.intersection(names)):
         raise ValueError(
             f"The parameters {clashes} have the names of other variables or coordinates of the "

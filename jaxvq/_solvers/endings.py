@@ -39,6 +39,7 @@ class Ending(enum.IntEnum):
     SETTLED = Status.CONVERGED + _CAUSE
     SMALL_FALL = Status.CONVERGED + 2 * _CAUSE
     SMALL_STEP = Status.CONVERGED + 3 * _CAUSE
+    ROOT = Status.CONVERGED + 4 * _CAUSE
     MAX_STEPS = Status.MAX_STEPS.value
     STALLED = Status.MAX_STEPS + _CAUSE
     """It waits for the certificate, and is no result's ending."""
@@ -49,6 +50,7 @@ class Ending(enum.IntEnum):
     BEYOND_THE_DTYPE = Status.LINE_SEARCH_FAILED + 2 * _CAUSE
     SPOILED = Status.LINE_SEARCH_FAILED + 3 * _CAUSE
     WRONG_SCALE = Status.LINE_SEARCH_FAILED + 4 * _CAUSE
+    JUMP = Status.LINE_SEARCH_FAILED + 5 * _CAUSE
     BAD_START = Status.NOT_FINITE.value
     BAD_GRADIENT = Status.NOT_FINITE + _CAUSE
     TOO_FEW_POINTS = Status.NOT_FINITE + 2 * _CAUSE
@@ -56,6 +58,8 @@ class Ending(enum.IntEnum):
     ROUNDING = Status.PRECISION_LIMIT.value
     STOPPED = Status.STOPPED.value
     INFEASIBLE = Status.INFEASIBLE.value
+    NO_ROOT = Status.INFEASIBLE + _CAUSE
+    SAME_SIGN = Status.INFEASIBLE + 2 * _CAUSE
 
 
 MESSAGES: Mapping[Ending, str] = {
@@ -90,6 +94,13 @@ MESSAGES: Mapping[Ending, str] = {
         "x is a minimum, as closely as rounding can place it. That may keep the gradient above a "
         "gtol."
     ),
+    Ending.ROOT: "Every equation holds to the rounding of its terms.",
+    Ending.NO_ROOT: (
+        "The equations do not hold at x, and no nearby point does better. There may be no root, "
+        "or one that another start would reach."
+    ),
+    Ending.SAME_SIGN: "The function has the same sign at both ends of the bracket.",
+    Ending.JUMP: "The sign changes at x by a pole, a jump or a NaN, and not by a root.",
     Ending.STOPPED: "The callback asked to stop.",
     Ending.INFEASIBLE: "The constraints are violated at x, and no nearby point violates them less.",
 }

@@ -120,6 +120,10 @@ class Program(abc.ABC):
         """`result`, after its x has been rounded."""
         return result
 
+    def doubted(self, problem: Problem, result: PyTree) -> PyTree:
+        """A `result` of float64, as a failure if this program's own rounding would spoil it."""
+        return result
+
     @property
     def layout(self) -> Layout:
         return self.objective.layout

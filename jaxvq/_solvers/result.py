@@ -44,8 +44,8 @@ class Result(Node):
 
     Attributes:
         x: The last accepted point, in the structure and dtypes of `x0`.
-        fun: The value at `x`.
-        jac: The gradient at `x`, as `jax.grad` gives it.
+        fun: The value at `x`. For `root`, the residuals.
+        jac: The gradient at `x`, as `jax.grad` gives it. For `root`, the Jacobian.
         hess_inv: The inverse Hessian approximation in `ravel_pytree` order, if kept.
         nit: The number of accepted steps.
         nfev: The number of evaluations, each of the value and the gradient.
@@ -100,8 +100,8 @@ class Result(Node):
         if 0 in shape:
             raise ValueError("An empty batch has no best lane.")
         xp = array_module(self.status)
-        eligible = (self.success | ~xp.any(self.success)) & ~xp.isnan(self.fun)
-        lane = xp.unravel_index(xp.argmin(xp.where(eligible, self.fun, np.inf)), shape)
+        eligible = (self.success | ~xp.any(self.success)) & ~xp.isnan(self._value)
+        lane = xp.unravel_index(xp.argmin(xp.where(eligible, self._value, np.inf)), shape)
         return jax.tree.map(
             lambda field: _gathered(field)[lane] if _is_array(field) else field, self
         )
@@ -124,15 +124,20 @@ class Result(Node):
             maxcv = "" if self.maxcv is None else f", maxcv = {float(self.maxcv):.3g}"
             return (
                 f"{Status(int(self.status)).name}: {self.message}\n"
-                f"  fun = {float(self.fun):.10g}{maxcv}, nit = {self.nit}, nfev = {self.nfev}\n"
+                f"  fun = {float(self._value):.10g}{maxcv}, nit = {self.nit}, nfev = {self.nfev}\n"
                 f"  x = {x}"
             )
         lines = [f"{np.size(self.status)} problems"]
         lines += [f"  {status.name}: {count}" for status, count in self._counts().items()]
         if np.size(self.status):
-            fun, nfev = float(self.best().fun), np.asarray(self.nfev)
+            fun, nfev = float(self.best()._value), np.asarray(self.nfev)
             lines += [f"  best fun = {fun:.10g}, nfev: mean {nfev.mean():.1f}, max {nfev.max()}"]
         return "\n".join(lines)
+
+    @property
+    def _value(self) -> Array:
+        """`fun`, or the largest of a system's residuals."""
+        return abs(self.fun).max(axis=-1) if np.ndim(self.fun) > np.ndim(self.status) else self.fun
 
     def _counts(self) -> dict[Status, int]:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)

@@ -45,6 +45,7 @@ class InFloat64(Program):
             result = self.wide.result(wide, state)
             x = self.layout.snap(self.wide.layout.flatten(result.x), is_wider=True)
             result = self.wide.at(wide, result._replace(x=self.wide.layout.unflatten(x)))
+            result = self.narrow.doubted(problem, result)
             pairs = zip(jax.tree.leaves(result), jax.tree.leaves(old), strict=True)
             rounded = jax.tree.unflatten(
                 jax.tree.structure(old), [a.astype(b.dtype) for a, b in pairs]

@@ -55,7 +55,7 @@ class Part:
             flat = layout.flatten(x) if array_module(x) is jnp else layout.to_vector(x)
             matrix = self.matrix.astype(flat.dtype)
             times: Any = matmul if array_module(x) is jnp else np.matmul
-        return Output(times(matrix, flat), matrix.T)
+            return Output(times(matrix, flat), matrix.T)
         output, derivative, aux = self.call(self.fun, whole, args), None, None
         if self.jac is True:
             output, derivative = _pair(output, "`jac=True`", "gradient")

@@ -52,7 +52,7 @@ _CURES: dict[type, str] = {
     jax.errors.TracerArrayConversionError: (
         "This call needs the parameters' numbers, which a trace does not have. Write it with "
         "`jax.numpy` or `jax.scipy`: `jnp.array([a, b])`, `A @ x`, `jnp.interp` for a spline, or "
-        "diffrax for an ODE."
+        "diffrax for an ODE. An array that was made elsewhere cannot be written into."
     ),
 }
 _ANY_CURE = "Write it with plain arrays and the functions of `numpy` or `jax.numpy`."

@@ -175,3 +175,44 @@ def test_dice_whose_entropy_is_nan_on_the_bounds(dtype):
     ]
     assert_close(np.diff(np.log(result.x[0])), 0.37105, 5e-4 if dtype == np.float32 else 1e-5)
     assert "constraints[0] and constraints[1] together" in result.message
+
+
+def _solve(fun, starts, dtype, *constraints, **options):
+    starts = np.atleast_2d(np.asarray(starts, dtype))
+    return jaxvq.minimize_batch(fun, starts, constraints=constraints, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["f", "d"])
+@pytest.mark.usefixtures("standard_promotion")
+class TestEarnedEnds:
+    def test_a_disc_far_from_zero(self, dtype):
+        disc = jaxvq.Constraint(lambda x: jnp.sum((x - 3000) ** 2), upper=1)
+        result = _solve(lambda x: x[0] + x[1], [0, 0], dtype, disc)
+        assert result.success.all()
+        np.testing.assert_allclose(result.x, 3000 - 0.5**0.5, atol=2e-3)
+
+    def test_a_small_ball(self, dtype):
+        ball = jaxvq.Constraint(lambda x: x @ x, upper=0.01)
+        result = _solve(lambda x: x[0] + 2 * x[1], [0, 0], dtype, ball)
+        assert result.success.all()
+        np.testing.assert_allclose(result.x[0], -np.array([1, 2]) / 500**0.5, rtol=1e-4)
+
+    def test_unbounded_along_a_valley(self, dtype):
+        fun = lambda x: -3 * x[0] + (3 * x[0] - 2 * x[1]) ** 2 / 2
+        result = _solve(fun, [0, 0], dtype, jaxvq.Constraint(jnp.sum, lower=1))
+        assert result.status[0] == jaxvq.Status.UNBOUNDED
+
+    def test_a_feasible_start_is_never_infeasible(self, dtype):
+        starts = np.random.default_rng(0).integers(2, 8, (300, 5))
+        result = _solve(jnp.sum, starts, dtype, jaxvq.Constraint(jnp.prod, 1), bounds=(0, np.inf))
+        assert np.mean(result.success) > 0.98 and not np.any(
+            result.status == jaxvq.Status.INFEASIBLE
+        )
+        np.testing.assert_allclose(result.x[result.success], 1, rtol=1e-3)
+
+    def test_a_saddle_on_the_sphere(self, dtype):
+        sphere, weights = jaxvq.Constraint(lambda x: x @ x, 1, 1), np.arange(1, 5, dtype=dtype)
+        result = _solve(lambda x: x @ (weights * x), np.eye(4)[1:], dtype, sphere)
+        assert result.success.all()
+        np.testing.assert_allclose(result.fun, 1, rtol=1e-5)

@@ -85,12 +85,12 @@ def test_a_result_does_not_depend_on_the_number_of_lanes(monkeypatch):
         np.testing.assert_array_equal(few, many[:13])
 
 
-def test_jit_and_vmap_call_one_kernel():
+def test_jit_and_vmap_call_one_kernel_for_each_pass():
     one = lambda x, centre: jaxvq.minimize(lambda x, c: bowl(x - c), x, (centre,)).x
     grid = jax.jit(jax.vmap(jax.vmap(one, (0, None)), (None, 0)))
     centres = np.arange(3.0)
     text = grid.lower(STARTS, centres).as_text()
-    assert text.count("@jaxvq_kernel") == 1 and "stablehlo.while" not in text
+    assert text.count("@jaxvq_kernel") == 3 and "stablehlo.while" not in text
     expected = np.asarray(solve(STARTS).x) + centres[:, None, None]
     np.testing.assert_allclose(grid(STARTS, centres), expected, atol=1e-4)
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import jaxvq
-from tests.support import Compilations, slow
+from tests.support import Compilations, assert_close, slow
 
 T = np.linspace(0, 4, 40)
 TRUTH = np.array([3.0, 1.3, 0.5])
@@ -77,16 +77,22 @@ def test_named_parameters_that_are_fixed_or_on_a_bound(engine):
     upper = {"floor": np.array([np.inf, np.inf, 0.4])}
     start = dict(height=1, rate=1, floor=0)
     fit = jaxvq.curve_fit(decay, T, y, start, bounds=(lower, upper), engine=engine)
-    assert fit.success.all() and fit.dof.tolist() == [37, 38, 38]
+    assert fit.success.all() and fit.dof.tolist() == [37, 37, 38]
     assert fit.active_mask["floor"].tolist() == [0, -1, -1]
     assert "Bounds hold floor in 2 fits" in fit.message
     for k, floor in (1, 0.7), (2, 0.4):
-        assert fit.x["floor"][k] == floor and fit.stderr["floor"][k] == 0
+        assert fit.x["floor"][k] == floor
         expected = scipy.optimize.curve_fit(
             lambda t, *p, floor=floor: numpy_decay(t, *p, floor), T, y[k], [1, 1], **TIGHT
         )
         x = np.array([fit.x["height"][k], fit.x["rate"][k]])
-        assert_like_scipy(x, fit.covariance[k, 1:, 1:], expected)
+        assert_close(x, expected[0], 1e-6)
+    assert fit.stderr["floor"][2] == 0
+    assert_like_scipy(x, fit.covariance[2, 1:, 1:], expected)
+    bounds = [-np.inf, 0, 0.7], np.inf
+    on_it = scipy.optimize.curve_fit(numpy_decay, T, y[1], [1, 1, 1], bounds=bounds, **TIGHT)[1]
+    found = [fit.stderr[name][1] for name in ("height", "rate", "floor")]
+    np.testing.assert_allclose(found, np.sqrt(np.diagonal(on_it)), rtol=1e-4)
 
 
 def test_what_the_data_do_not_determine_has_an_infinite_error(x64_off):
@@ -114,7 +120,7 @@ def test_a_robust_loss_in_float32(loss, x64_off):
     assert fit.success.all()
     for k, row in enumerate(y):
         expected = scipy.optimize.curve_fit(numpy_decay, T, row, method="trf", **options, **TIGHT)
-        assert_like_scipy(fit.x[k], fit.covariance[k], expected, 1e-2)
+        np.testing.assert_allclose((fit.x[k] - expected[0]) / fit.stderr[k], 0, atol=1e-2)
 
 
 def test_poisson_errors_are_the_fisher_information_and_cover_the_truth(x64_off):

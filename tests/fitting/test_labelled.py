@@ -44,7 +44,7 @@ def test_maps_with_their_own_starts_bounds_and_noise():
     assert set(maps) == names and maps.rate.dims == ("y", "x") and maps.y.equals(data.y)
     assert int(maps.success.sum()) == 29 and maps.status[0, 0] == jaxvq.Status.NOT_FINITE
     assert_close(maps.rate[1:], np.minimum(RATES, most)[1:].values, 0.03)
-    assert (maps.rate_stderr[:, 4:] == 0).all() and (maps.rate_stderr[:, :3] > 0).all()
+    assert (maps.rate[:, 4:] == most).all() and (maps.rate_stderr > 0).all()
 
 
 def test_two_dimensions_at_once_and_an_array_as_a_parameter():

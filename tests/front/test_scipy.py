@@ -23,7 +23,9 @@ def test_every_kind_of_jac(fun, jac):
     calls = []
     result = minimize(lambda *a: calls.append(1) or fun(*a), jac=jac, args=(0.5,))
     assert isinstance(result, so.OptimizeResult) and result.success is True and result.status == 0
-    assert type(result.x) is np.ndarray and result.x.flags.writeable and result.nfev == len(calls)
+    assert type(result.x) is np.ndarray and result.x.flags.writeable
+    # With `jac=True`, SciPy itself answers for a point that is asked for twice in a row.
+    assert len(calls) <= result.nfev <= len(calls) + 2 * (jac is True)
     assert_close(result.x, np.full(2, 1.5), 1e-4)
 
 

@@ -174,11 +174,12 @@ def test_a_result_depends_on_neither_neighbours_nor_warps_nor_the_size_of_the_ba
         monkeypatch.setattr(Gpu, "resident", 3)
         assert_identical(solve(x0), together)
         assert_identical(solve(x0[rows]), jax.tree.map(lambda a: a[rows], together))
-    assert len({launch.ptx for launch in gpu.solves()}) == 1
+    # One kernel descends, and one makes Newton's test.
+    assert len({launch.ptx for launch in gpu.solves()}) == 2
     assert_same_ends(together, solve(x0), 1e-6)
 
 
-def test_jit_vmap_and_grad_call_one_kernel_for_a_grid():
+def test_jit_vmap_and_grad_launch_each_pass_once_for_a_grid():
     def total(centres):
         one = lambda x, centre: jaxvq.minimize(bowl, x, (centre,), engine="native").x
         return jnp.sum(jax.vmap(jax.vmap(one, (0, None)), (None, 0))(starts(7, 3), centres) ** 2)
@@ -187,7 +188,7 @@ def test_jit_vmap_and_grad_call_one_kernel_for_a_grid():
     with simulated_gpu() as gpu:
         found = jax.block_until_ready(jax.jit(jax.value_and_grad(total))(centres))
     assert_close(found, (7 * np.sum(centres**2), 14 * centres), 1e-5)
-    assert len(gpu.solves()) == 1
+    assert len(gpu.solves()) == 2
 
 
 def test_each_gpu_of_a_mesh_runs_the_kernel(capsys):
@@ -196,7 +197,7 @@ def test_each_gpu_of_a_mesh_runs_the_kernel(capsys):
     with simulated_gpu() as gpu:
         found = jax.block_until_ready(solve(spread, progress=True).x)
         jax.effects_barrier()
-        assert len(gpu.solves()) == len(found.sharding.device_set) == 2
+        assert len(gpu.solves()) // 2 == len(found.sharding.device_set) == 2
         np.testing.assert_array_equal(found, solve().x[:44])
     assert "22/22" in capsys.readouterr().err
 
@@ -211,7 +212,7 @@ def small_pieces(monkeypatch):
 def test_an_eager_call_goes_in_pieces(small_pieces, capsys):
     with simulated_gpu() as gpu:
         found = solve(progress=True)
-        assert [launch.name for launch in gpu.launches] == ["jaxvq_share", *["jaxvq_solve"] * 3]
+        assert [launch.name for launch in gpu.launches] == 2 * ["jaxvq_share", *["jaxvq_solve"] * 3]
         assert_identical(found, jax.jit(lambda x: solve(x))(STARTS))
     drawn = capsys.readouterr().err
     assert all(f"{done}/45" in drawn for done in (20, 40, 45))

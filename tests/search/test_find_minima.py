@@ -193,3 +193,22 @@ def test_starts_are_more_even_than_random_ones():
     even = draws.evenly(jnp.uint32(1), jnp.arange(1000, 5096), 5, np.dtype(float))
     random = draws.at_random(jnp.uint32(1), (4096, 5), np.dtype(float))
     assert 3 * unevenness(even) < 6 < unevenness(random) < 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["f", "d"])
+def test_minima_far_from_zero_are_told_apart(dtype):
+    def shifted(p):
+        x, y = p - 10_000
+        return (x**2 + y - 11) ** 2 + (x + y**2 - 7) ** 2
+
+    box = np.full(2, 9995, dtype), np.full(2, 10_005, dtype)
+    assert len(jaxvq.find_minima(shifted, bounds=box).fun) == 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["f", "d"])
+def test_a_plain_has_no_minima(dtype):
+    box = np.full(2, -30, dtype), np.full(2, 40, dtype)
+    found = jaxvq.find_minima(lambda x: -jnp.exp(-(x @ x)), bounds=box)
+    np.testing.assert_allclose(found.fun, [-1], rtol=1e-5)

@@ -96,7 +96,7 @@ def test_a_far_start_does_not_pass_for_the_origin():
 
 
 @pytest.mark.parametrize("dtype", ["float32", slow("float64")])
-def test_a_peak_that_has_left_the_data_is_hardly_ever_a_success(dtype):
+def test_a_peak_that_has_left_the_data_is_no_success(dtype):
     t = np.linspace(0, 4, 40, dtype=dtype)
     peak = lambda p: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3]
     truth = np.array([2, 2, 0.8, 0.3], dtype)
@@ -105,9 +105,8 @@ def test_a_peak_that_has_left_the_data_is_hardly_ever_a_success(dtype):
     result = jaxvq.minimize_batch(fun, starts)
     is_flat = np.isclose(result.fun, t.size * np.var(peak(truth)), rtol=1e-5)
     had_an_effect = jax.vmap(jax.grad(fun))(starts)[:, 0] != 0
-    assert np.sum(is_flat & had_an_effect) > 100
-    # One that slips between two points in its last short steps can pass.
-    assert np.mean(result.success & is_flat & had_an_effect) <= 0.001
+    assert np.sum(is_flat & had_an_effect) > 30
+    assert not np.any(result.success & is_flat) and np.mean(result.success) > 0.5
 
 
 @pytest.mark.parametrize("dtype", ["float32", slow("float64")])

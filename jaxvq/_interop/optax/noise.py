@@ -34,8 +34,8 @@ class Noise(NamedTuple):
 
     @classmethod
     def first(cls, layout: Layout, x: Array) -> "Noise":
-        zeros = (jnp.zeros((), x.dtype) for _ in range(3))
-        return cls(jnp.int32(0), jnp.int32(0), *zeros, kronecker.start(layout, x))  # type: ignore[call-arg]
+        move, turn, peak = jnp.zeros(3, x.dtype)
+        return cls(jnp.int32(0), jnp.int32(0), move, turn, peak, kronecker.start(layout, x))
 
     @property
     def is_sure(self) -> Array:

@@ -19,8 +19,8 @@ _SMALL, _SAMPLE, _LENDERS = 16, 8, 512
 # A curve in doubt tries the answers of so many others, and has so many evaluations for each.
 _NEIGHBOURS, _LIMIT = 6, 40
 
-# Full searches beyond the sample stop at this many, and one more for each so many curves.
-_MORE_HUNTS, _CURVES_A_HUNT = 48, 2000
+# A fit that is this many times worse than those that were searched is no matter of chance.
+_BAD = 1.5
 
 
 def wants_a_search(posed: Posed, asked: bool | None, has_start: bool) -> bool:
@@ -54,7 +54,7 @@ def search(posed: Posed, data: Data, is_asked: bool) -> Fit:
         if len(curves) > _SMALL and not is_wary:
             return trials.fit(_Campaign(trials, data, curves).run())
         ends = trials.from_the_plain_start()
-        curves = curves[~succeeded(ends[curves])][:_MORE_HUNTS] if is_wary else curves
+        curves = curves[~succeeded(ends[curves])] if is_wary else curves
         if len(curves):
             ends[curves] = _or_searched(trials, data, curves, ends[curves])
         return trials.fit(ends)
@@ -93,20 +93,23 @@ class _Campaign:
         self._search(sample)
         if np.mean(plain["cost"] == self._ends["cost"][sample]) > 0.75:
             self._finish(curves)
-        hunts = _MORE_HUNTS + len(curves) // _CURVES_A_HUNT
         # The first stage gives the second many curves to learn from.
         for stage in curves[:_LENDERS], curves[_LENDERS:]:
             self._borrow(self._doubtful(stage), 1, curves, _LENDERS // 3)
             self._borrow(self._doubtful(stage), _NEIGHBOURS, curves, _LENDERS)
-            # Most doubts are idle, so a few are tested first.
+            # Most slight doubts are idle, so the worst are tested first.
             some = _SAMPLE // 2
-            while hunts > 0 and len(worst := self._doubtful(stage, some)):
+            while len(worst := self._doubtful(stage, some)):
                 before = self._ends[worst]
                 self._search(worst)
-                if ranking.is_as_good(before, self._ends[worst], self._length(worst), 1).all():
+                is_idle = ranking.is_as_good(
+                    before, self._ends[worst], self._length(worst), 1
+                ).all()
+                if is_idle and not np.any(self._doubts()[stage] > _BAD):
                     break
-                hunts, some = hunts - len(worst), _SMALL
-                self._borrow(self._doubtful(stage), _NEIGHBOURS // 2, worst, _SMALL)
+                some = _SMALL
+                if not is_idle:
+                    self._borrow(self._doubtful(stage), _NEIGHBOURS // 2, worst, _SMALL)
         self._finish(curves)
         return self._ends
 
@@ -138,6 +141,13 @@ class _Campaign:
         # The estimate of the noise is uncertain where points are few, and high for sharp curves.
         leeway = 1 + 2 / np.sqrt(np.maximum(self._ends["dof"], 1))
         doubts = self._ratios / (max(usual, min(1, 3 * most), 1e-4) * leeway)
+        if known.any():
+            # That estimate takes a fast wave for noise. So a misfit is in doubt too if it is
+            # large outright, unlike a faint curve's, and for its curve, unlike a bright one's.
+            length, spread, _ = self._data.sizes
+            outright = misfits(self._ends) + ranking.rounding(self._ends, length)
+            both = (a / np.quantile(a[known], 0.9) for a in (outright, outright / spread))
+            doubts = np.fmax(doubts, np.fmin(*both) / (_BAD * leeway))
         # A parameter that no searched curve determines is no sign of a poor start.
         is_sound = self._is_sound if self._is_sound[known].any() else succeeded(self._ends)
         return np.where(self._is_searched, 0, np.where(is_sound, doubts, np.fmax(doubts, 1.001)))

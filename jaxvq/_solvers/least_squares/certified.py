@@ -8,22 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvq._common.arrays import PyTree, matvec, max_norm, promoting, select
-from jaxvq._solvers.box import Box
+from jaxvq._common.arrays import PyTree, matvec, promoting, select
 from jaxvq._solvers.endings import Ending, Status, status_of
 from jaxvq._solvers.least_squares import losses
 from jaxvq._solvers.least_squares.fit import Fit
-from jaxvq._solvers.least_squares.linearization import linearize, sizes_of
 from jaxvq._solvers.least_squares.program import Fitting
 from jaxvq._solvers.least_squares.triangle import reciprocal
-from jaxvq._solvers.least_squares.uncertainty import robust_deviation
 from jaxvq._solvers.program import Footprint, Handover, Placement, Problem, Program
 from jaxvq._solvers.quasi_newton.program import Minimization, NewtonTest, Notes, Refinement
 from jaxvq._solvers.result import Result
 from jaxvq._solvers.wider import InFloat64
-
-# The rounding of x has spoiled a fit if it moves it by this many standard errors.
-_SPOILED = 3
 
 
 def later_passes(fitting: Fitting, problem: Problem, is_traced: bool) -> list[Program]:
@@ -94,54 +88,17 @@ class Certified(Program):
 
     @promoting
     def result(self, problem: Problem, state: PyTree) -> Fit:
-        """A parameter on a bound has the error of a free one."""
         fitting, old, box = self.fitting, problem.earlier.result, self.fitting.box(problem)
         found = self._inner.result(self._posed(problem), state)
         x, gradient = self.layout.flatten(found.x), self.layout.flatten_gradient(found.jac)
         points, jacobian = found.aux or self.objective.evaluate(x, problem.inputs)
-        held, fixed = jnp.zeros(x.shape, bool), None
+        held = jnp.zeros(x.shape, bool)
         if box is not None:
-            is_fixed = box.lower == box.upper
-            held = box.blocks(x, -gradient) | is_fixed
-            fixed = Box(jnp.where(is_fixed, x, -jnp.inf), jnp.where(is_fixed, x, jnp.inf))
-        is_robust, ending = fitting.loss in losses.ROBUST, found.ending
-        loss = "linear" if is_robust else fitting.loss
-        here = linearize(x, points, jacobian, loss, fixed, fitting.eps, False, sizes_of(points))
-        deviation = jnp.ones_like(here.misfit) if fitting.is_absolute else None
-        if is_robust:
-            deviation, ignores_most = robust_deviation(
-                fitting.loss, points, jnp.sum(here.independent)
-            )
-            ending = jnp.where(found.success & ignores_most, Ending.WRONG_SCALE.value, ending)
-            here = here._replace(misfit=jnp.asarray(losses.terms(fitting.loss, points).misfit))
+            held = box.blocks(x, -gradient) | (box.lower == box.upper)
+        here, deviation, ignores_most = fitting.for_errors(problem, x, points, jacobian)
+        ending = jnp.where(found.success & ignores_most, Ending.WRONG_SCALE.value, found.ending)
         fit = fitting.fit_at(problem, here, deviation, held, found.nit, found.nfev, ending)
         return select(self.takes_up(old) & (ending != Ending.STALLED.value), fit, old)
-
-    def at(self, problem: Problem, fit: Fit) -> Fit:
-        """Data that are met to half the digits of float32 have no errors worth keeping."""
-        points = self.objective.evaluate(self.layout.flatten(fit.x), problem.inputs)[0]
-        cost = losses.cost(self.fitting.loss, points)
-        variance = jnp.fmax(fit.reduced_chi2, 1 if self.fitting.is_absolute else 0)
-        is_spoiled = fit.success & (2 * (cost - fit.cost) > _SPOILED**2 * variance)
-        if points.data is not None:
-            miss = max_norm(jnp.where(points.is_used, points.prediction - points.data, 0))
-            top, bottom = (
-                jnp.max(jnp.where(points.is_used, a, -jnp.inf)) for a in (points.data, -points.data)
-            )
-            is_spoiled &= miss > 3e-4 * jnp.where(top + bottom > 0, top + bottom, jnp.abs(top))
-        else:
-            is_spoiled &= fit.cost > 1e-14 * problem.earlier.notes.first_misfit**2
-        ending = jnp.where(is_spoiled, jnp.int32(Ending.SPOILED), fit.ending)
-        unknown = jax.tree.map(
-            lambda a: jnp.where(is_spoiled, jnp.inf, a), (fit.covariance, fit.stderr)
-        )
-        return fit._replace(
-            cost=cost,
-            ending=ending,
-            status=status_of(ending),
-            covariance=unknown[0],
-            stderr=unknown[1],
-        )
 
     def evidence(self, problem: Problem, fit: Fit) -> tuple[PyTree, PyTree]:
         return self.fitting.evidence(problem, fit)

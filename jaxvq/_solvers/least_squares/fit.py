@@ -35,6 +35,8 @@ class Fit(Node):
         status: A `Status`, as an integer array.
         active_mask: In the structure of `x`: −1 where the lower bound holds a parameter, 1 where
             the upper one does, and otherwise 0.
+        lower: With `level`, the lower ends of the profile intervals, in the structure of `x`.
+        upper: The upper ends.
         fun: The residuals at `x`, as one vector. It and the next three are SciPy's, and are None
             but for one problem of `least_squares`.
         jac: Their Jacobian, weighted by a robust loss's curvature.
@@ -59,6 +61,8 @@ class Fit(Node):
     jac: Array | None = None
     grad: Array | None = None
     optimality: Array | None = None
+    lower: PyTree = None
+    upper: PyTree = None
 
     @property
     def success(self) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvq._common.arrays import PyTree, Scalar, cast_floats, select
+from jaxvq._common.arrays import PyTree, Scalar, cast_floats, max_norm, promoting, select
 from jaxvq._common.layout import Layout
 from jaxvq._solvers.box import Box, check_bounds
 from jaxvq._solvers.endings import Ending, is_success, status_of
@@ -17,11 +17,17 @@ from jaxvq._solvers.least_squares.factoring import rank_cutoff
 from jaxvq._solvers.least_squares.fit import Fit
 from jaxvq._solvers.least_squares.lane import MANY, RUNNING, Lane, Settings
 from jaxvq._solvers.least_squares.linearization import Linearization, linearize, sizes_of
-from jaxvq._solvers.least_squares.losses import ROBUST, cost, terms
+from jaxvq._solvers.least_squares.losses import ROBUST, Points, cost, terms
 from jaxvq._solvers.least_squares.trip import trip
-from jaxvq._solvers.least_squares.uncertainty import spreads, uncertainty
+from jaxvq._solvers.least_squares.uncertainty import robust_deviation, spreads, uncertainty
 from jaxvq._solvers.program import Evaluator, Footprint, Handover, Placement, Problem, Program
 from jaxvq._updates.rules import as_rule
+
+# Rounding has spoiled a fit if it raises the cost as a move of this many standard errors does.
+_SPOILED = 3
+
+# It has not if the data are met to this share of their range, which is half the digits of float32.
+_MET = 3e-4
 
 
 class InKernel(Problem):
@@ -82,6 +88,25 @@ class Fitting(Program):
         fit = self.fit_at(problem, here, deviation, here.held, lane.nit, lane.nfev, lane.ending)
         return Handover(fit, Notes(here.scale, lane.first.misfit))
 
+    def for_errors(
+        self, problem: Problem, x: Array, points: Points, jacobian: list[Array]
+    ) -> tuple[Linearization, Array | None, Array | bool]:
+        """The model that errors come from, the noise if known, and if `f_scale` is far too small.
+
+        A parameter on a bound has the error of a free one.
+        """
+        fixed = box = self.box(problem)
+        if box is not None:
+            fixed = Box(*(jnp.where(box.lower == box.upper, x, far) for far in (-jnp.inf, jnp.inf)))
+        loss = "linear" if self.loss in ROBUST else self.loss
+        here = linearize(x, points, jacobian, loss, fixed, self.eps, False, sizes_of(points))
+        if self.loss not in ROBUST:
+            return here, jnp.ones_like(here.misfit) if self.is_absolute else None, False
+        count, misfit = jnp.sum(here.independent), jnp.asarray(terms(self.loss, points).misfit)
+        return here._replace(misfit=misfit), *robust_deviation(
+            self.loss, points, count.astype(x.dtype)
+        )
+
     def fit_at(
         self,
         problem: Problem,
@@ -109,6 +134,31 @@ class Fitting(Program):
             status=status_of(ending),
             active_mask=jax.tree.map(lambda a: a.real.astype(jnp.int32), layout.unflatten(side)),
             ending=ending,
+        )
+
+    @promoting
+    def doubted(self, problem: Problem, fit: Fit) -> Fit:
+        """The inputs were rounded as much as x and the arithmetic are."""
+        x = self.layout.flatten(fit.x)
+        points = self.objective.evaluate(x, problem.inputs)[0]
+        variance = jnp.fmax(fit.reduced_chi2, 1 if self.is_absolute else 0)
+        is_spoiled = fit.success & ~(
+            2 * (cost(self.loss, points) - fit.cost) <= _SPOILED**2 * variance
+        )
+        if points.data is None:
+            is_spoiled &= fit.cost > self.eps**2 * problem.earlier.notes.first_misfit**2
+        else:
+            miss = max_norm(jnp.where(points.is_used, points.prediction - points.data, 0))
+            top, bottom = (
+                jnp.max(jnp.where(points.is_used, a, -jnp.inf)) for a in (points.data, -points.data)
+            )
+            is_spoiled &= miss > _MET * jnp.where(top + bottom > 0, top + bottom, jnp.abs(top))
+        ending = jnp.where(is_spoiled, jnp.int32(Ending.SPOILED), fit.ending)
+        covariance, stderr = jax.tree.map(
+            lambda a: jnp.where(is_spoiled, jnp.inf, a), (fit.covariance, fit.stderr)
+        )
+        return fit._replace(
+            ending=ending, status=status_of(ending), covariance=covariance, stderr=stderr
         )
 
     def evidence(self, problem: Problem, fit: Fit) -> tuple[PyTree, PyTree]:
