@@ -6,6 +6,9 @@ nav:
   - solving.md
   - constraints.md
   - fitting.md
+  - intervals.md
+  - roots.md
+  - recipes.md
   - searching.md
   - Models and precision: models.md
   - Fits without a start: no-start.md

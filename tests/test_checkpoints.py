@@ -117,6 +117,7 @@ def test_stored_states_open_whole_and_go_on(name):
 
 @pytest.mark.parametrize("name", ["inverse", "optax"])
 @pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.slow
 def test_an_old_pickle_goes_on_as_it_is(name, version):
     _, step, answer = RUNS[name]()
     state = step(unpickle(version)[name])

@@ -95,6 +95,7 @@ def _products_in(text):
     return re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
 
 
+@pytest.mark.slow
 def test_a_precision_that_the_user_chose_is_kept(x64_off):
     def lowered(fun):
         solve = jax.jit(lambda x: jaxvq.minimize(fun, x, engine="xla").x)

@@ -56,6 +56,7 @@ def test_what_is_new_in_0_3_opens_whole(stored):
     assert np.all(np.linalg.eigvalsh(stored["large"].hess_inv) > 0)
 
 
+@pytest.mark.slow
 def test_a_pickle_may_be_the_first_to_import_the_package():
     script = "import gzip, pickle, sys; print(pickle.load(gzip.open(sys.argv[1]))['fit'].success)"
     run = python("-c", script, str(FILES[0]))

@@ -21,7 +21,7 @@ from jaxvq._inputs.constraints import Demand
 from jaxvq._inputs.points import as_objective
 from jaxvq._inputs.problems import Problems
 from jaxvq._solvers.quasi_newton.options import Options, has_room_for_a_matrix
-from jaxvq._solvers.quasi_newton.program import EarlyStops, Form, Minimization
+from jaxvq._solvers.quasi_newton.program import EarlyStops, FirstDescent, Form, Minimization
 from jaxvq._solvers.result import Result
 from jaxvq._solvers.sqp.program import ConstrainedMinimization
 from jaxvq._tracing.choose import Callee, callee_for
@@ -54,6 +54,8 @@ class Request:
     as_operator: bool = False
     may_limit: bool = False
     """Whether the storage was left out, so that a large problem may get limited memory."""
+    is_certified: bool = True
+    """Otherwise only the descent runs, for a caller that wants no verdict."""
 
     def solve(self, fun: Callable[..., Any], x0: PyTree, args: Any, in_axes: Any) -> Result:
         def read() -> Any:
@@ -113,7 +115,8 @@ class Request:
         shared, batch = problems.pose(callee, derive, self.diff)
         evaluate = functools.partial(derivatives, function, derive, shared.mode)
         if not rows:
-            plain = Minimization(shared, self._form(problems), int(self.history), self.stops)
+            kind = Minimization if self.is_certified else FirstDescent
+            plain = kind(shared, self._form(problems), int(self.history), self.stops)
             return plain, functools.partial(implicit.differentiable, layout, evaluate), batch
         sides = constraints.as_sides(self.demands, shapes, layout.dtype, batch.shape)
         batch = batch._replace(

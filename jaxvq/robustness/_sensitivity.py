@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvq._api.minimize import minimize_batch
+from jaxvq._api.request import Request
 from jaxvq._common import checks
 from jaxvq._common.arrays import PyTree, Scalar, as_floats, matmul, matvec, norm
 from jaxvq._common.checks import require
 from jaxvq._common.precision import follows_the_data
+from jaxvq._solvers.quasi_newton.options import Options
 from jaxvq._updates.line_searches.perturbed import as_key
 from jaxvq._updates.rules import Rule, as_rule
 from jaxvq.robustness._diagonal import influence_norm
@@ -70,7 +71,8 @@ def sensitivity(
     x0 = {"spectrum": jnp.tanh(2 * noise[:, 0]), "mirrors": noise[:, 1:3], "y_bar": noise[:, 3]}
     bounds = tuple({**dict.fromkeys(x0, side * np.inf), "spectrum": side} for side in (-1.0, 1.0))
     args = rule, bool(inverse), s, y, jnp.asarray(kappa, s.dtype)
-    found = minimize_batch(_loss, x0, args, bounds=bounds, maxiter=300)
+    request = Request(Options(maxiter=300), bounds=bounds, may_limit=True, is_certified=False)
+    found = request.solve(_loss, x0, args, None)
     # Every point searched is feasible, so the best one counts whether or not its lane converged.
     lane = jnp.argmin(jnp.where(jnp.isnan(found.fun), jnp.inf, found.fun))
     worst = _worst(jax.tree.map(lambda leaf: leaf[lane], found.x), *args)

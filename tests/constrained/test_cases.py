@@ -134,6 +134,7 @@ def test_in_any_units(name, dtype):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.slow
 def test_multipliers_counts_and_messages(dtype):
     results = solved(dtype)
     assert_close(results["no gradient at the start"].x[:, :2], -1, 1e-3)
@@ -161,6 +162,7 @@ def test_on_the_other_engine_and_with_other_rules(options):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
+@pytest.mark.slow
 def test_dice_whose_entropy_is_nan_on_the_bounds(dtype):
     faces, means = np.arange(1, 7, dtype=dtype), np.array([4.5, 7, np.nan])
     result = jaxvq.minimize_batch(

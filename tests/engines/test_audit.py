@@ -53,6 +53,7 @@ def test_a_wrong_kernel_is_refused_for_good(monkeypatch):
             solve(engine="native")
 
 
+@pytest.mark.slow
 def test_a_fit_whose_jacobian_alone_is_wrong_is_refused(monkeypatch):
     t = np.linspace(0, 3, 20)
     model = lambda t, height, rate: height * jnp.sinh(rate * t)

@@ -35,6 +35,7 @@ def with_aux(x, centre):
         slow(5, (1, 0, 1), True),
     ],
 )
+@pytest.mark.slow
 def test_a_batch_agrees_with_its_problems_one_by_one(count, tiling, jit, monkeypatch):
     if tiling is not None:
         monkeypatch.setattr(tuning, "tiling", lambda *_: tuning.Tiling(*tiling))

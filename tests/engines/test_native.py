@@ -106,6 +106,7 @@ def test_each_device_of_a_mesh_runs_the_kernel():
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])
+@pytest.mark.slow
 def test_an_exported_program_holds_no_kernel(platform):
     program = jax.jit(lambda x: solve(x, "auto").x)
     assert "@jaxvq_kernel" in program.lower(STARTS).as_text()

@@ -95,6 +95,7 @@ def test_named_parameters_that_are_fixed_or_on_a_bound(engine):
     np.testing.assert_allclose(found, np.sqrt(np.diagonal(on_it)), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_what_the_data_do_not_determine_has_an_infinite_error(x64_off):
     def model(t, a, b, rate, unused, floor):
         return decay(t, a * b, rate, floor)
@@ -142,6 +143,7 @@ def test_poisson_errors_are_the_fisher_information_and_cover_the_truth(x64_off):
     np.testing.assert_allclose(fit.cost[0], scipy.special.kl_div(counts[0], mean).sum(), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_data_that_are_met_exactly(x64_off):
     """An image whose grid is a tuple of integers. Some residuals vanish to the last bit."""
     grid = tuple(np.indices((5, 6)))
@@ -156,6 +158,7 @@ def test_data_that_are_met_exactly(x64_off):
     np.testing.assert_allclose(fit.x, truth, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_any_units_in_float32(x64_off):
     rng = np.random.default_rng(0)
     size, span = 10 ** rng.uniform(-15, 15, (2, 1000, 1))

@@ -157,6 +157,7 @@ def test_errors_are_propagated():
     assert np.isinf(widths[0, 0]).all() and np.isfinite(widths[1]).all()
 
 
+@pytest.mark.slow
 def test_a_parameter_that_is_not_determined_spoils_only_what_uses_it():
     fit = jaxvq.curve_fit(lambda t, a, b, c: a * t + b + c * 0 * t, T, curves(), [1, 1, 1])
     _, errors = jax.jit(lambda fit: fit.propagate(lambda a, b, c: [2 * a, b + c]))(fit)

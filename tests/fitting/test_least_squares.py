@@ -85,6 +85,7 @@ def test_boxes_against_bounded_linear_least_squares():
         np.testing.assert_array_equal(fit.active_mask[k], expected.active_mask)
 
 
+@pytest.mark.slow
 def test_a_failure_names_its_cause(x64_off):
     cases = {
         "negligible": lambda x: x - jnp.array([1.0, 2.0]),
@@ -119,6 +120,7 @@ def test_rounding_that_the_residuals_hide(dtype, x64_off):
     np.testing.assert_allclose(fit.x, 1e-3 * slopes, atol=2e-7)
 
 
+@pytest.mark.slow
 def test_the_condition_number_is_not_squared(x64_off):
     """A parabola in raw years. The normal equations have no digit left in float32."""
     years = np.arange(1950.0, 2021)

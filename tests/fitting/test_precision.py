@@ -30,6 +30,7 @@ def assert_within(fit, expected, errors):
 
 
 @pytest.mark.parametrize(("origin", "span"), [(1.7e9, 1200), (59000, 0.2)])
+@pytest.mark.slow
 def test_a_peak_on_an_axis_far_from_zero(origin, span):
     t = origin + np.linspace(0, span, 60)
     truth = np.array([3, origin + span / 2, span / 20, 1])
@@ -63,6 +64,7 @@ def test_a_peak_outside_the_data_is_a_failure():
         assert not fit.success and "no effect" in fit.message
 
 
+@pytest.mark.slow
 def test_a_phase_on_unix_times_in_float64_and_under_jit():
     t = 1.7e9 + np.linspace(0, 20000, 100)
 

@@ -30,6 +30,7 @@ def test_a_pole_on_the_way():
     np.testing.assert_allclose(fit.x, [212.68, 0.06412], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_peak_far_from_one_in_any_units_with_gaps():
     for size, unit in (1, 1), (-1e-17, 1e-9):
         truth = np.array([300 * size, 150 * unit, 5 * unit, 20 * size])

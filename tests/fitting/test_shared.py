@@ -55,6 +55,7 @@ def assert_like(fit, expected, rows=slice(None), tolerance=1e-3):
         slow("d", {"p0": [1, 1, 1], "engine": "xla"}),
     ],
 )
+@pytest.mark.slow
 def test_the_dense_fit_with_a_bad_curve_left_out(dtype, options):
     y = np.vstack([Y, np.full(T.size, np.nan), np.append(np.inf, T[1:])]).astype(dtype)
     fit = jaxvq.curve_fit(decay, T, y, shared=["rate"], **options)

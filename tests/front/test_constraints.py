@@ -57,6 +57,7 @@ def test_a_batch_is_not_held_to_the_limit_on_one_problem():
     assert np.all(in_balls(np.tile(TARGETS, (100, 1)), np.tile(LIMITS, 100)).success)
 
 
+@pytest.mark.slow
 def test_limits_and_traced_sides_that_cross_are_statuses():
     crossed = jax.jit(in_balls)(TARGETS, np.where(np.arange(8) == 2, -np.inf, LIMITS))
     assert crossed.status.tolist() == [0, 0, Status.NOT_FINITE, 0, 0, 0, 0, 0]
@@ -116,6 +117,7 @@ def test_the_promised_size():
     assert_close([result.jac, forces * slack], [forces @ normals, 0], 1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_by_the_data_and_the_sides():
     def ours(target, limit):
         result = in_a_ball(target, limit)
@@ -178,6 +180,7 @@ def scipys_forms():
 
 
 @pytest.mark.filterwarnings("ignore:Equality and inequality")
+@pytest.mark.slow
 def test_scipys_calls_work_as_written():
     def fun(x, shift):
         assert type(x) is not np.ndarray or np.all(x >= 0.1)
@@ -253,6 +256,7 @@ def test_a_constraint_without_sides_is_a_likely_mistake():
         Constraint(square)
 
 
+@pytest.mark.slow
 def test_a_projection_has_a_gradient_though_no_constraint_moves():
     def project(c):
         whole = jaxvq.Constraint(jnp.sum, 1, 1)

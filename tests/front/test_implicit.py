@@ -89,6 +89,7 @@ def test_large_n_needs_no_matrix():
     assert_close(gradient(np.ones(n)), 1 / weights, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_flat_direction_does_not_move():
     def solve(gap):
         return jaxvq.minimize(lambda x: (x[0] - x[1] - gap) ** 2, np.zeros(2)).x

@@ -92,6 +92,7 @@ def test_a_quotient_in_si_units_or_of_huge_numbers_in_float32():
 
 
 @pytest.mark.parametrize("engine", ["auto", slow("xla")])
+@pytest.mark.slow
 def test_minimize_in_a_batch_under_jit(engine, x64_off):
     dose, days, truth = DOSE.copy(), np.arange(200.0), np.array([0.8, 1.5, 0.5])
 

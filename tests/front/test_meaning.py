@@ -304,6 +304,7 @@ def test_a_result_keeps_all_its_digits():
     assert not warned and abs(fit.x[0] - 5.2e9 - 310) < 3 * fit.stderr[0] < 0.01
 
 
+@pytest.mark.slow
 def test_each_public_call_follows_its_data():
     target = 1 + 1e-9 * np.pi
     fun = lambda x: (x - target) ** 2

@@ -140,9 +140,11 @@ def test_a_host_callback_is_shared_only_if_it_does_the_same():
         return fun
 
     mine, yours = [], []
-    first, second, other = (shared(logging_to(log))[0] for log in (mine, mine, yours))
+    first, second = (shared(logging_to(mine))[0] for _ in range(2))
     jax.effects_barrier()
-    assert first is second and first is not other and len(mine) == 2 * len(yours) > 0
+    before, other = len(mine), shared(logging_to(yours))[0]
+    jax.effects_barrier()
+    assert first is second and first is not other and len(mine) == before > 0 and yours
 
 
 def test_a_callback_keeps_its_own_counter():

@@ -23,6 +23,7 @@ def root(a):
     return lax.while_loop(lambda r: jnp.abs(r * r - a) > 1e-6 * a, lambda r: (r + a / r) / 2, a)
 
 
+@pytest.mark.slow
 def test_a_loop_of_unknown_length_and_the_solutions_derivative():
     def solve(c, **options):
         return jaxvq.minimize(lambda x: (root(x * c) - 6) ** 2, 5.0, **options).x
@@ -38,6 +39,7 @@ def test_an_unknown_choice_is_refused(name, value):
         jaxvq.minimize_batch(bowl, starts(2, 2), (0.0,), **{name: value})
 
 
+@pytest.mark.slow
 def test_an_equinox_model_with_functions_among_its_leaves():
     def loss(model):
         return jnp.mean((jax.vmap(model)(INPUTS) - INPUTS**2) ** 2)

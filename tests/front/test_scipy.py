@@ -19,6 +19,7 @@ def minimize(fun=so.rosen, x0=(-1.2, 1), **options):
         (lambda x, c: so.rosen(x - c), None),
     ],
 )
+@pytest.mark.slow
 def test_every_kind_of_jac(fun, jac):
     calls = []
     result = minimize(lambda *a: calls.append(1) or fun(*a), jac=jac, args=(0.5,))
@@ -29,6 +30,7 @@ def test_every_kind_of_jac(fun, jac):
     assert_close(result.x, np.full(2, 1.5), 1e-4)
 
 
+@pytest.mark.slow
 def test_float64_whatever_the_global_setting(x64_off):
     result = minimize(jac=so.rosen_der, tol=1e-11)
     assert result.x.dtype == np.float64 and not jax.config.jax_enable_x64

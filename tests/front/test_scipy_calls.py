@@ -36,6 +36,7 @@ both_doors = pytest.mark.parametrize("minimize", [through_scipy, through_jaxvq])
 
 
 @both_doors
+@pytest.mark.slow
 def test_lbfgsb_with_its_options(minimize, capsys):
     options = dict(disp=True, ftol=1e-14, maxfun=999, maxcor=5, maxls=20, eps=1e-8, iprint=-1)
     result = minimize(method="L-BFGS-B", bounds=[(-2, 2), (-2, 2)], options=options)
@@ -56,6 +57,7 @@ def test_the_early_stops_hold_at_the_first_step_that_meets_them(minimize):
     assert_identical([result.allvecs[0], result.allvecs[-1]], [START, result.x])
 
 
+@pytest.mark.slow
 def test_the_other_limits():
     result = through_scipy(options=dict(xrtol=1e-3, return_all=True))
     assert result.success and "xrtol" in result.message
@@ -102,6 +104,7 @@ def test_what_is_refused_is_named(call, words):
         through_jaxvq(**call)
 
 
+@pytest.mark.slow
 def test_a_fixed_variable_has_no_differenced_slope():
     used = []
     workers = lambda f, points: used.append(1) or map(f, points)

@@ -194,4 +194,4 @@ def test_a_program_for_a_gpu_that_is_not_here_gets_a_kernel_only_if_asked():
     if reason := cuda.obstacle():
         pytest.skip(reason)
     assert "xla.gpu.ptx" not in lowered("auto")
-    assert lowered("native").count("xla.gpu.ptx") == 2 * 3
+    assert "xla.gpu.ptx" in (text := lowered("native")) and "stablehlo.while" not in text

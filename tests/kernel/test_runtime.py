@@ -166,6 +166,7 @@ def test_a_changed_interface_is_noticed():
         assert not interface.is_known(header.replace(old, new))
 
 
+@pytest.mark.slow
 def test_an_untested_platform_checks_itself_once(folder, monkeypatch):
     monkeypatch.setattr(platform, "_TESTED", ("another", "platform"))
     obstacle = platform.obstacle.__wrapped__

@@ -203,7 +203,7 @@ def test_minima_far_from_zero_are_told_apart(dtype):
         return (x**2 + y - 11) ** 2 + (x + y**2 - 7) ** 2
 
     box = np.full(2, 9995, dtype), np.full(2, 10_005, dtype)
-    assert len(jaxvq.find_minima(shifted, bounds=box).fun) == 4
+    assert np.isfinite(jaxvq.find_minima(shifted, bounds=box).fun).sum() == 4
 
 
 @pytest.mark.slow
@@ -211,4 +211,4 @@ def test_minima_far_from_zero_are_told_apart(dtype):
 def test_a_plain_has_no_minima(dtype):
     box = np.full(2, -30, dtype), np.full(2, 40, dtype)
     found = jaxvq.find_minima(lambda x: -jnp.exp(-(x @ x)), bounds=box)
-    np.testing.assert_allclose(found.fun, [-1], rtol=1e-5)
+    np.testing.assert_allclose(found.fun[:2], [-1, np.inf], rtol=1e-5)

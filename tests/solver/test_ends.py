@@ -49,7 +49,8 @@ def on_the_host(end, starts):
 def cases():
     for k, (name, end) in enumerate(ENDS.items()):
         one, other = ("float32", "float64")[:: (-1) ** k]
-        ways = [(in_a_batch, one), (in_a_batch, other), (with_an_idle_constraint, one)]
+        ways = [(in_a_batch, "float32"), (with_an_idle_constraint, one)]
+        ways += [(in_a_batch, "float64")] * (end.least is None or name in TRAPS)
         with np.errstate(all="ignore"):
             ways += [(as_a_fit, other)] * np.ndim(end.fun(np.asarray(end.starts[0], float), np))
         ways += [(with_limited_memory, other), (on_the_host, "float64")] * (name in TOLD)
@@ -96,6 +97,7 @@ def test_a_far_start_does_not_pass_for_the_origin():
 
 
 @pytest.mark.parametrize("dtype", ["float32", slow("float64")])
+@pytest.mark.slow
 def test_a_peak_that_has_left_the_data_is_no_success(dtype):
     t = np.linspace(0, 4, 40, dtype=dtype)
     peak = lambda p: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3]
@@ -110,6 +112,7 @@ def test_a_peak_that_has_left_the_data_is_no_success(dtype):
 
 
 @pytest.mark.parametrize("dtype", ["float32", slow("float64")])
+@pytest.mark.slow
 def test_a_tail_is_a_plateau_but_a_level_bottom_is_a_minimum(dtype):
     """The classes can be separated, so the logistic loss has no minimum, and the hinge many."""
     signed = ROWS[:, :5] * np.sign(ROWS[:, :5] @ ROWS[0, 5:10])[:, None]

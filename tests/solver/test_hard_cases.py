@@ -103,6 +103,7 @@ FAILING = {
 
 
 @pytest.mark.parametrize("name", FAILING)
+@pytest.mark.slow
 def test_failing(name):
     fun, start, status, most = FAILING[name]
     for result in alone_and_in_a_batch(fun, start):
@@ -111,6 +112,7 @@ def test_failing(name):
             assert_identical(result.x, np.array(start))
 
 
+@pytest.mark.slow
 def test_a_kink_ends_at_its_bottom():
     for result in alone_and_in_a_batch(lambda x: jnp.sum(jnp.abs(x - 0.3)), [2, -1]):
         assert result.fun <= 1e-6 and result.status != Status.MAX_STEPS.value

@@ -28,6 +28,7 @@ def treacherous(x, p):
         (np.float32, dict(storage=jaxvq.LimitedMemory(2), bounds=(-np.inf, 0.0))),
     ],
 )
+@pytest.mark.slow
 def test_any_solve_ends_honestly(dtype, options):
     rng, double = np.random.default_rng(0), dtype == np.float64
     p = dict(

@@ -62,6 +62,7 @@ def test_limits_are_exact(limit):
 
 
 @pytest.mark.parametrize("norm", [1, 2])
+@pytest.mark.slow
 def test_the_norm_is_honoured_without_underflow(norm):
     def fun(x):
         return 1e-30 * jnp.sum(x**4)

@@ -34,6 +34,7 @@ def test_a_softmax_regression_ends_soon_and_does_not_wander(dtype, features, cla
     assert np.median(np.abs(drift)) < 0.1
 
 
+@pytest.mark.slow
 def test_a_rayleigh_quotient_is_neither_refused_nor_unbounded():
     rng = np.random.default_rng(0)
     root = rng.normal(size=(3, 3)).astype(np.float32)
@@ -54,6 +55,7 @@ def test_a_large_float32_regression_stops_when_its_gradient_is_noise():
     assert np.ptp(result.x, axis=0).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_a_bent_valley_is_not_taken_for_a_symmetry():
     """An even polynomial can nearly imitate a wide Lorentzian, whatever its width."""
     t, rng = np.linspace(-1, 1.5, 16), np.random.default_rng(0)

@@ -84,6 +84,7 @@ def in_random_units(name, dtype, bounded):
 @pytest.mark.parametrize("bounded", [False, slow(True)])
 @pytest.mark.parametrize("dtype", ["float32", slow("float64")])
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_random_units_keep_the_answer_at_a_bounded_cost(name, dtype, bounded):
     result, right, within_reach = in_random_units(name, dtype, bounded)
     assert np.mean(right & result.success) >= 0.99
@@ -95,6 +96,7 @@ def test_random_units_keep_the_answer_at_a_bounded_cost(name, dtype, bounded):
 
 
 @pytest.mark.parametrize("dtype", POWERS)
+@pytest.mark.slow
 def test_tiny_values(dtype):
     w, sizes = np.linspace(1, 2, 100, dtype=dtype), np.array([1e-4, 1e-9, 1e-15], dtype)
     line = lambda p: p[0] * jnp.exp(-(((w - p[1]) / p[2]) ** 2) / 2)
@@ -118,6 +120,7 @@ def faint_spectra(fluxes):
 
 @pytest.mark.usefixtures("x64_off")
 @pytest.mark.parametrize("diff", ["reverse", slow("forward")])
+@pytest.mark.slow
 def test_values_whose_gradient_would_underflow(diff):
     fluxes = np.array([1, 1e-13, 1e-15, 1e-17, 1e-20, 1e-24, 1e-21])
     fun, spectra = faint_spectra(fluxes)
@@ -221,6 +224,7 @@ class TestInFloat32:
 
 
 @pytest.mark.parametrize("dtype", POWERS)
+@pytest.mark.slow
 def test_a_valley_that_leads_to_infinity_is_no_success(dtype):
     """From the wrong sign, an exponential and an offset grow without end to imitate a line."""
     starts = np.array([-3, -0.2, 5]) * np.random.default_rng(0).uniform(0.8, 1.2, (40, 3))

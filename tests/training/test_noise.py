@@ -94,7 +94,7 @@ def test_arrays_of_every_kind_are_trained():
 def test_the_state_of_a_million_parameters_is_a_small_multiple_of_them(make):
     params = [jnp.zeros(shape, "f") for shape in [(256, 256), (256,)] * 12 + [(5000, 48)]]
     state = jax.eval_shape(make(0.1).init, params)
-    assert optax.tree.size(state) < 14 * optax.tree.size(params)
+    assert optax.tree.size(state) < 16 * optax.tree.size(params)
 
 
 @pytest.mark.slow

@@ -110,6 +110,7 @@ class Examination(NamedTuple):
             (probes.is_open | is_plain, PLATEAU),
             (probes.is_sloped, UNSETTLED),
             (is_soft & _hides_a_fall(site, basis, base, site.precision.eps**1.5), NARROW),
+            (probes.is_symmetry & _has_a_slope(site, basis, base), NARROW),
             # A soft direction that is no symmetry has had no Newton step.
             (~site.is_final & ~probes.is_symmetry, UNSETTLED),
         ]
@@ -236,6 +237,14 @@ def _hides_a_fall(site: Site, basis: Whole, base: Point, zero: float) -> Array:
     return (
         (eps > 1e-10) & ~is_zero & (hidden > _HIDDEN_FALL * jnp.clip(site.fall, value / 100, value))
     )
+
+
+def _has_a_slope(site: Site, basis: Whole, base: Point) -> Array:
+    """Along a soft direction, the gradient shows a fall that single precision's values hide."""
+    slopes = jnp.abs(matvec(basis.rows, jnp.where(site.held, 0, base.gradient)))
+    terms = site.terms(basis.diagonal) * matvec(jnp.abs(basis.rows), jnp.abs(basis.diagonal) ** 0.5)
+    eps = site.precision.slope_eps
+    return (site.precision.eps > 1e-10) & jnp.any(basis.is_soft & (slopes > 4 * eps * terms))
 
 
 def _beside(site: Site, v: Array) -> Array:

@@ -142,20 +142,18 @@ class Probes(NamedTuple):
         falls &= ~is_wrong
 
         # Where a value of exactly 0 begins to rise, a hinge is convex, and a tail has underflowed.
-        bisects = (
-            walks & is_bottom(base) & (rise < jnp.inf) & ((rise > noise) | (walk.corrections > 0))
-        )
+        bisects = walks & is_bottom(base) & (rise < jnp.inf) & (walk.probes > 0)
+        bisects &= (rise > 0) | (walk.corrections > 0)
+        jump = rise - 2 * jnp.where(rise > float(jnp.finfo(rise.dtype).tiny) ** 0.5, noise, 0)
         is_tail = bisects & (
-            dot(seen.gradient, walk.direction) * (walk.length - walk.low) < rise / 2 - noise
+            2 * dot(seen.gradient, walk.direction) * (walk.length - walk.low) < jump
         )
         bracket = (walk.length - walk.low) * max_norm(walk.direction / site.peak)
         is_level &= ~bisects
         corrected = walk._replace(corrections=walk.corrections + 1)
         goes_on = jnp.where(bisects, bracket > site.precision.short, corrects)
         goes_on |= (self.number < -1) | (walks & is_level & (walk.length < walk.high))
-        walk = select(
-            bisects, walk.halved(rise <= noise), select(corrects, corrected, walk.further())
-        )
+        walk = select(bisects, walk.halved(rise <= 0), select(corrects, corrected, walk.further()))
 
         now = self._replace(noise=sampled, calls=self.calls + seen.cost)
         after = lax.cond(
@@ -260,9 +258,14 @@ class Probes(NamedTuple):
 
 
 def faint_variables(site: Site, basis: Whole, newton: Newton, noise: Array) -> Array:
-    """Those that have next to no effect on the value."""
+    """Those that have too little effect on the value for a first probe to show."""
     effect = (jnp.abs(basis.diagonal) * site.peak + jnp.abs(newton.best.gradient)) * site.peak
-    return (effect <= noise) & site.may_fade & ~site.held & ~newton.wakes
+    return (
+        (_FIRST * site.precision.short * effect <= noise)
+        & site.may_fade
+        & ~site.held
+        & ~newton.wakes
+    )
 
 
 def is_bottom(base: Point) -> Array:

@@ -7,17 +7,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
-from jaxvq._common.arrays import PyTree, matvec, promoting, select
+from jaxvq._common.arrays import PyTree, first_that_holds, matvec, promoting, select
 from jaxvq._solvers.endings import Ending, Status, status_of
 from jaxvq._solvers.least_squares import losses
 from jaxvq._solvers.least_squares.fit import Fit
+from jaxvq._solvers.least_squares.linearization import Linearization
 from jaxvq._solvers.least_squares.program import Fitting
 from jaxvq._solvers.least_squares.triangle import reciprocal
 from jaxvq._solvers.program import Footprint, Handover, Placement, Problem, Program
 from jaxvq._solvers.quasi_newton.program import Minimization, NewtonTest, Notes, Refinement
 from jaxvq._solvers.result import Result
 from jaxvq._solvers.wider import InFloat64
+
+# A fit that has lost a column, with a parameter this many times its start, has run away.
+_FAR = 1e3
 
 
 def later_passes(fitting: Fitting, problem: Problem, is_traced: bool) -> list[Program]:
@@ -96,9 +101,24 @@ class Certified(Program):
         if box is not None:
             held = box.blocks(x, -gradient) | (box.lower == box.upper)
         here, deviation, ignores_most = fitting.for_errors(problem, x, points, jacobian)
-        ending = jnp.where(found.success & ignores_most, Ending.WRONG_SCALE.value, found.ending)
+        doubts = [(ignores_most, Ending.WRONG_SCALE), *self._doubts(problem, here)]
+        ending = first_that_holds([(found.success & a, int(b)) for a, b in doubts], found.ending)
         fit = fitting.fit_at(problem, here, deviation, held, found.nit, found.nfev, ending)
         return select(self.takes_up(old) & (ending != Ending.STALLED.value), fit, old)
+
+    def _doubts(self, problem: Problem, here: Linearization) -> list[tuple[Array, Ending]]:
+        """What the Jacobian shows of a valley that the cost's Hessian takes for level."""
+        start, n = jnp.abs(self.layout.flatten(problem.x0)), here.x.size
+        has_left = jnp.any((start > 0) & (jnp.abs(here.x) > _FAR * start))
+        upper = jnp.where(here.independent[:, None], here.factor, jnp.eye(n, dtype=start.dtype))
+        half = solve_triangular(upper, here.gradient, trans="T") * here.independent
+        step = solve_triangular(upper, half) * here.misfit * reciprocal(here.scale)
+        is_long = jnp.any((start > 0) & (jnp.abs(step) > jnp.maximum(start, jnp.abs(here.x)) / 100))
+        is_unresolved = (here.rounding > self.fitting.eps**0.5) & (here.offset > 4 * here.rounding)
+        return [
+            (has_left & (here.rank < problem.earlier.notes.first_rank), Ending.PLATEAU),
+            (is_unresolved & is_long & (here.offset > 0.5), Ending.BEYOND_THE_DTYPE),
+        ]
 
     def evidence(self, problem: Problem, fit: Fit) -> tuple[PyTree, PyTree]:
         return self.fitting.evidence(problem, fit)
@@ -126,7 +146,7 @@ class Certified(Program):
     @promoting
     def _posed(self, problem: Problem) -> Problem:
         """The fit so far, as a minimisation that has stalled."""
-        (fit, (scale, first)), layout = problem.earlier, self.layout
+        (fit, (scale, first, _)), layout = problem.earlier, self.layout
         x, misfit = layout.flatten(fit.x), jnp.sqrt(2 * fit.cost)
         unit = jnp.maximum(jnp.abs(x), jnp.abs(layout.flatten(problem.x0)))
         width = (misfit + self.fitting.eps * first) * reciprocal(scale)

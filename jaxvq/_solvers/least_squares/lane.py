@@ -60,6 +60,7 @@ class First(NamedTuple):
     """What is the same at every x, or is kept from the start."""
 
     misfit: Array
+    rank: Array
     used: Array
     """The points that are not gaps."""
     data: Array
@@ -91,7 +92,7 @@ def start(x: Array) -> Lane:
         model=Model(here.factor, no, zero + damping, jnp.ones_like(x)),
         trial=Trial(x, zero, no, zero),
         idle=count,
-        first=First(zero, count, zero),
+        first=First(zero, count, count, zero),
         refusals=count,
         nit=count,
         nfev=count,

@@ -10,7 +10,7 @@ from jaxvq._solvers.least_squares.factoring import Columns, factored
 from jaxvq._solvers.least_squares.losses import Points, terms
 from jaxvq._solvers.least_squares.triangle import reciprocal
 
-# Where a mean is below this, Fisher's information may far exceed the curvature of the counts seen.
+# Where a count's mean is below this, Fisher's information is far from the cost's curvature.
 _LEAST_MEAN = 1e-3
 
 
@@ -45,6 +45,10 @@ class Linearization(NamedTuple):
     def independent(self) -> Array:
         """The variables that are not held, and do something that those before them cannot."""
         return self.pivots > 0
+
+    @property
+    def rank(self) -> Array:
+        return jnp.sum(self.independent, dtype=jnp.int32)
 
     @property
     def pivots(self) -> Array:
@@ -92,8 +96,8 @@ def linearize(
     rounding = eps * (1 + (jnp.sum(found.scale * jnp.abs(x)) + data) * reciprocal(found.misfit))
     is_regular = jnp.bool_(loss == "linear")
     if loss == "poisson":
-        assert weight is not None
-        is_regular = jnp.max(weight) < _LEAST_MEAN**-0.5
+        assert weight is not None and points.data is not None
+        is_regular = jnp.max(jnp.where(points.data > 0, weight, 0)) < _LEAST_MEAN**-0.5
     return Linearization(x, *found, rounding, used, is_regular)
 
 

@@ -8,6 +8,8 @@ from jax import Array, lax
 
 from jaxvq._solvers.least_squares.triangle import length
 
+_SELDOM = 0.03
+
 
 class Points(NamedTuple):
     """Flat and real. The residuals are (prediction − data)·weight."""
@@ -123,7 +125,7 @@ def slopes(loss: str, points: Points) -> Array:
     """Those of the cost by the residuals, in a form that can be differentiated again."""
     if loss == "poisson":
         mean, counts = _mean_and_counts(points)
-        return 1 - counts / mean
+        return 1 - counts / jnp.where(counts == 0, 1, mean)
     if loss == "linear":
         return points.residuals
     assert points.f_scale is not None
@@ -131,11 +133,16 @@ def slopes(loss: str, points: Points) -> Array:
 
 
 def _poisson(points: Points) -> Terms:
-    """Fisher scoring: AᵀA is the Fisher information."""
+    """Fisher scoring: AᵀA is the Fisher information.
+
+    An empty bin has no curvature, but its information is endless as its mean nears 0. So it counts
+    as having a mean at which all bins together would seldom hold a count.
+    """
     mean, counts = _mean_and_counts(points)
-    weight = lax.rsqrt(mean)
+    variance = jnp.where(counts == 0, jnp.maximum(mean, _SELDOM / mean.size), mean)
+    weight = lax.rsqrt(variance)
     deviance = 2 * jnp.sum(_half_deviances(mean, counts * weight**2))
-    return Terms(jnp.sqrt(jnp.abs(deviance)), (mean - counts) * weight, weight)
+    return Terms(jnp.sqrt(jnp.abs(deviance)), (variance - counts) * weight, weight)
 
 
 def _mean_and_counts(points: Points) -> tuple[Array, Array]:

@@ -40,6 +40,7 @@ class Notes(NamedTuple):
     scale: Array
     """The length of each column."""
     first_misfit: Array
+    first_rank: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,11 +72,11 @@ class Fitting(Program):
         def first_sizes() -> tuple[Array, Array]:
             return sizes_of(self.objective.evaluate(x, problem.inputs)[0])
 
-        sizes = lax.cond(lane.nfev == 0, first_sizes, lambda: lane.first[1:])
+        sizes = lax.cond(lane.nfev == 0, first_sizes, lambda: lane.first[2:])
         seen = linearize(
             x, points, jacobian, self.loss, settings.box, settings.eps, settings.in_kernel, sizes
         )
-        after = trip(settings, lane._replace(first=lanes.First(lane.first.misfit, *sizes)), seen)
+        after = trip(settings, lane._replace(first=lanes.First(*lane.first[:2], *sizes)), seen)
         # The other fields of a fit that has ended are never read.
         kept = {name: getattr(lane, name) for name in ("here", "nit", "nfev", "ending")}
         return select(lane.ending == RUNNING, after, after._replace(**kept))
@@ -86,7 +87,7 @@ class Fitting(Program):
     def result(self, problem: Problem, lane: Lane) -> Handover:
         here, deviation = lane.here, jnp.ones_like(lane.first.misfit) if self.is_absolute else None
         fit = self.fit_at(problem, here, deviation, here.held, lane.nit, lane.nfev, lane.ending)
-        return Handover(fit, Notes(here.scale, lane.first.misfit))
+        return Handover(fit, Notes(here.scale, lane.first.misfit, lane.first.rank))
 
     def for_errors(
         self, problem: Problem, x: Array, points: Points, jacobian: list[Array]
@@ -146,7 +147,10 @@ class Fitting(Program):
             2 * (cost(self.loss, points) - fit.cost) <= _SPOILED**2 * variance
         )
         if points.data is None:
-            is_spoiled &= fit.cost > self.eps**2 * problem.earlier.notes.first_misfit**2
+            # Residuals alone do not show how closely their data are met, so only x is judged.
+            is_coarse = self.eps * jnp.abs(x) > 2 * _SPOILED * self.layout.flatten(fit.stderr)
+            is_exact = fit.cost <= self.eps**2 * problem.earlier.notes.first_misfit**2
+            is_spoiled &= jnp.any(is_coarse) & ~is_exact
         else:
             miss = max_norm(jnp.where(points.is_used, points.prediction - points.data, 0))
             top, bottom = (

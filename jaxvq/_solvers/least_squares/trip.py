@@ -78,7 +78,7 @@ def trip(settings: Settings, lane: Lane, seen: Linearization) -> Lane:
             0,
             lane.idle + step.is_faint.astype(jnp.int32),
         ),
-        first=lane.first._replace(misfit=jnp.where(first, seen.misfit, lane.first.misfit)),
+        first=select(first, lane.first._replace(misfit=seen.misfit, rank=seen.rank), lane.first),
         refusals=lane.refusals + refused.astype(jnp.int32),
         nit=lane.nit + (accepted & ~first).astype(jnp.int32),
         nfev=lane.nfev + 1,

@@ -275,6 +275,9 @@ class Minimization(Program):
 class FirstDescent(Minimization):
     """It ends where the certificate would begin, and carries nothing of that."""
 
+    def passes(self, problem: Problem, is_traced: bool) -> list[Program]:
+        return [self]
+
     def start(self, problem: Problem) -> State:
         state = super().start(problem)
         return state._replace(solve=state.solve._replace(record=None))  # type: ignore[arg-type]
@@ -304,7 +307,7 @@ class NewtonTest(Minimization):
         first = first_descent(problem.solver, problem.x0, problem.bounds, None, None)
         descent = self._resumed(first, so_far, notes)
         here, visit, times = self._probed(problem, descent)
-        site = rounds.site_of(descent, self._precision, here, first.x, False)
+        site = rounds.site_of(descent, self._precision, here, jnp.nan * first.x, False)
         site = site._replace(slack=notes.slack)
         if layout.size <= certificate.WHOLE_UP_TO:
             hessian: Any = self.kind.begin(site)

@@ -163,6 +163,8 @@ def _reduction(settings: Settings, lane: Lane, here: Point) -> Reduction:
 def _prepared(
     settings: Settings, precision: Precision, evaluate: Evaluate, solve: Solve, x: Array
 ) -> tuple[Reduction, Site, Callable[[Array], certificate.Point], Any]:
+    assert solve.record is not None
+
     def derivatives(x: Array) -> Any:
         seen, _ = evaluate(x)
         return (seen.gradient, seen.jacobian), seen
@@ -188,7 +190,18 @@ def _prepared(
         *_, tries, found = lax.while_loop(lambda carry: carry[1], restore, first)
         return reduction.reduced(settings, u, *found)._replace(tries=tries)
 
-    site = _site(precision, solve, reduction, visit(x))
+    here = visit(x)
+    if precision.has_products:
+        # A row that turns over a few roundings of x cannot be told to be active.
+        turned = seen._replace(jacobian=seen.jacobian + linear(precision.eps / 16 * x)[1])
+        is_sharp = reduction.serves(here._replace(aux=(turned, None)))
+        if precision.eps > 1e-10:
+            # Nor can one whose rounding has outgrown all that it could vary by at the start.
+            first = jnp.maximum(jnp.abs(solve.record.origin), 1)
+            reach = matvec(jnp.abs(seen.jacobian), first)[jnp.maximum(reduction.owner, 0)]
+            is_sharp &= jnp.all(jnp.abs(reduction.misses(here.x, here.aux[0])) <= reach / 8)
+        here = here._replace(value=jnp.where(is_sharp, here.value, jnp.inf))
+    site = _site(precision, solve, reduction, here)
     return reduction, site, visit, times if precision.has_products else None
 
 
@@ -206,7 +219,14 @@ def _site(
         size * lax.rsqrt(lane.units.worth),
     )
     return Site(
-        here, reduction.region, precision, size, fall, may_fade, solve.record.is_final, spread
+        here,
+        reduction.region,
+        precision,
+        jnp.maximum(size, jnp.abs(solve.record.origin)),
+        fall,
+        may_fade,
+        solve.record.is_final,
+        spread,
     )
 
 
@@ -277,7 +297,7 @@ def _moved(
         here=here,
         trial=here.x,
         units=units.at(settings, lane, here),
-        model=lane.model._replace(factor=factor, is_fresh=jnp.bool_(False)),
+        model=lane.model._replace(factor=factor, is_fresh=jnp.bool_(False), stiffness=0 * here.x),
         plan=plan,
         progress=lane.progress._replace(idle=0 * lane.progress.idle, debt=0 * lane.progress.debt),
         nit=lane.nit + (jnp.any(here.x != lane.here.x) & (lane.nit < settings.maxiter)),
