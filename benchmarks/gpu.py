@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 KERNEL, XLA, CPU, FITTER = "jaxvq, kernel", "jaxvq, XLA", "jaxvq, CPU kernel", "Picasso's Gpufit"
+LAYOUTS = {"jaxvq, a thread each": "thread", "jaxvq, a warp each": "warp"}
 MINIMISERS = "optimistix BFGS", "optax.lbfgs"
 COLUMNS = "job", "problems", "solver", "solves a second", "solved", "compile (s)", "device", "note"
 
@@ -52,9 +53,15 @@ def plan(quick):
     """The rows that matter most come first, in case time runs out."""
     if quick:
         rows = [Row(job, 64, KERNEL) for job in JOBS]
-        rows += [Row("Rosenbrock 2", 64, solver) for solver in (XLA, CPU, *MINIMISERS)]
+        rows += [
+            Row("Rosenbrock 2", 64, solver) for solver in (XLA, CPU, [*LAYOUTS][1], *MINIMISERS)
+        ]
         return [*rows, Row("spots", 64, "optimistix LM")]
     rows = [Row(name, count, KERNEL) for name, job in JOBS.items() for count in job.counts]
+    for size in 0, 1:
+        rows += [
+            Row(name, job.counts[size], each) for name, job in JOBS.items() for each in LAYOUTS
+        ]
     rows += [Row(name, job.counts[1], CPU) for name, job in JOBS.items()]
     rows += [Row("clusters", JOBS["clusters"].counts[0], CPU)]
     for size in 1, 0:
@@ -71,6 +78,7 @@ class Process:
     def __init__(self, row):
         # Without the cache on disk, compile times are those of a first call.
         settings = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "JAXVQ_CACHE": "off"}
+        settings |= {"JAXVQ_LAYOUT": LAYOUTS.get(row.solver, "")}
         settings |= {"JAX_PLATFORMS": "cpu"} if row.solver == CPU else {}
         self.row, self._lines, self._log = row, queue.Queue(), tempfile.TemporaryFile("w+")  # noqa: SIM115
         self._child = subprocess.Popen(

@@ -106,7 +106,14 @@ def main():
         f"Compiled for the {flags.gpu} by jax {jax.__version__}, assembled for sm_75 from "
         f"llvmlite {llvmlite.__version__}, and not run on a GPU."
     )
-    publish(flags.out, "gpu-counts", table(rows), table(kernels), where=where)
+    publish(
+        flags.out,
+        "gpu-counts",
+        table(rows),
+        table(kernels),
+        table(list(gpu_kernel.layouts())),
+        where=where,
+    )
 
 
 if __name__ == "__main__":

@@ -3,7 +3,9 @@
 It needs `ptxas`, and no GPU. `benchmarks.gpu_counts` prints these counts.
 """
 
+import re
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,11 @@ import numpy as np
 import jaxvq
 from benchmarks.gpu_compiler import Assembled, assemble
 from benchmarks.workloads import chained
+from jaxvq._cli.clusters import energy, random_clusters
+from jaxvq._compiler.cuda import limits
 from jaxvq._compiler.cuda.warp import WARP
+from jaxvq._engines import passes
+from jaxvq._solvers.program import final
 from tests.gpu.ptx import Counts
 from tests.gpu.simulated import simulated_gpu
 
@@ -21,18 +27,26 @@ PROBLEMS = 8 * WARP
 
 
 class Run(NamedTuple):
+    """The descent's launch."""
+
     ptx: str
     counts: Counts
     problems: int
     evaluations: int
+    layout: str
 
     def needs(self, architecture="sm_75") -> Assembled:
         return assemble(self.ptx, architecture)
 
     @property
+    def shared_bytes(self):
+        return sum(map(int, re.findall(r"\.shared [^;]*\[(\d+)\]", self.ptx)))
+
+    @property
     def instructions(self):
-        """For each evaluation. A thread that waits or is masked counts as if it ran them."""
-        return WARP * self.counts.instructions / self.evaluations
+        """That a problem waits for in an evaluation. A thread that is masked waits too."""
+        threads = min(WARP, self.problems) if self.layout == "thread" else 1
+        return threads * self.counts.instructions / self.evaluations
 
     @property
     def device_bytes(self):
@@ -52,25 +66,59 @@ class Run(NamedTuple):
         }
 
 
-def rosenbrocks(n, count=PROBLEMS, **options):
+def rosenbrocks(n, count=PROBLEMS, layout="thread", **options):
     fun, x0, *_ = chained(n, count)
-    return _run(lambda: jaxvq.minimize_batch(fun, np.float32(x0), engine="native", **options))
+    return _run(
+        layout, lambda: jaxvq.minimize_batch(fun, np.float32(x0), engine="native", **options)
+    )
 
 
-def decays(points, count=PROBLEMS):
+def clusters(count, layout, **options):
+    """The main job, in float64."""
+    x0 = random_clusters(0, count)
+    return _run(layout, lambda: jaxvq.minimize_batch(energy, x0, engine="native", **options))
+
+
+def decays(points, count=PROBLEMS, layout="thread"):
     rng, t = np.random.default_rng(0), np.linspace(0, 4, points)
     height, rate, floor = rng.uniform(0.5, 2, (3, count, 1))
     y = height * np.exp(-rate * t) + floor + rng.normal(0, 0.01, (count, points))
     arrays = map(np.float32, (t, y, np.ones(3)))
-    return _run(lambda: jaxvq.curve_fit(_decay, *arrays, engine="native"))
+    return _run(layout, lambda: jaxvq.curve_fit(_decay, *arrays, engine="native"))
+
+
+MIDDLING = {
+    "the main job": lambda layout: clusters(1, layout, maxiter=12),
+    "Rosenbrock 32": lambda layout: rosenbrocks(32, 1, layout, maxiter=20),
+    "Rosenbrock 100": lambda layout: rosenbrocks(100, 1, layout, maxiter=20),
+    "fit of 3 to 600 points": lambda layout: decays(600, 1, layout),
+}
+
+
+def layouts():
+    for name, job in MIDDLING.items():
+        thread, warp = job("thread"), job("warp")
+        registers, local, _ = warp.needs("sm_90")
+        yield {
+            "job": name,
+            "instructions: a thread": thread.instructions,
+            "a warp": warp.instructions,
+            "ratio": thread.instructions / warp.instructions,
+            "registers": registers,
+            "local bytes": local,
+            "shared bytes": warp.shared_bytes,
+        }
 
 
 def _decay(t, height, rate, floor):
     return height * jnp.exp(-rate * t) + floor
 
 
-def _run(solve):
-    with simulated_gpu() as gpu:
+def _run(layout, solve):
+    """The later passes are left out."""
+    only_the_first = mock.patch.object(passes, "finish", lambda _, __, first, ___: final(first))
+    as_on_an_h100 = mock.patch.object(limits, "_local_bytes", lambda _: 70 * 1024)
+    with simulated_gpu(layout) as gpu, only_the_first, as_on_an_h100:
         result = jax.block_until_ready(solve())
     launch = gpu.solves()[-1]
-    return Run(launch.ptx, launch.counts, result.nfev.size, int(np.sum(result.nfev)))
+    return Run(launch.ptx, launch.counts, result.nfev.size, int(np.sum(result.nfev)), layout)

@@ -16,13 +16,13 @@ import numpy as np
 import jaxvq
 from benchmarks import fits, workloads
 from benchmarks.contestants import is_solved
-from benchmarks.gpu import CPU, FITTER, KERNEL, XLA
+from benchmarks.gpu import CPU, FITTER, KERNEL, LAYOUTS, XLA
 from benchmarks.measure import machine, timed
 from benchmarks.peers import PEERS
 from benchmarks.speed import GTOL
 from benchmarks.spots import PIXELS, random_spots, spot
 
-ENGINES = {KERNEL: "native", CPU: "native", XLA: "xla"}
+ENGINES = {KERNEL: "native", CPU: "native", XLA: "xla"} | dict.fromkeys(LAYOUTS, "native")
 
 # Answers are judged on so many problems.
 SAMPLE = 4096

@@ -10,6 +10,7 @@ from jaxvq._compiler.graph import loops
 from jaxvq._compiler.graph.affine import Shape
 from jaxvq._compiler.graph.build import Graph
 from jaxvq._compiler.graph.nodes import BOOL, FREE, Block, Kind, Node, Unsupported
+from jaxvq._compiler.graph.tasks import UNROLLED
 from jaxvq._compiler.primitives import layout, translate
 
 PyTree = Any
@@ -141,14 +142,15 @@ def all_nodes(block: Block) -> Iterator[Node]:
             yield from all_nodes(node.detail.body)
 
 
-def work(block: Block) -> int:
-    """About how many entries a block computes, if each branch and open loop is entered once."""
+def work(block: Block, width: int = 1) -> int:
+    """About how many runs of `width` entries it computes, in one pass of each open loop."""
     total = 0
     for node in block.nodes():
         if node.scope is not block.scope or node.kind in FREE or node.kind is Kind.VARIABLE:
             continue
         if node.kind is Kind.LOOP:
-            total += (node.detail.passes or 1) * work(node.detail.body)
+            total += (node.detail.passes or 1) * work(node.detail.body, width)
         else:
-            total += node.inputs[0].size if node.kind is Kind.REDUCE else node.size
+            size = node.inputs[0].size if node.kind is Kind.REDUCE else node.size
+            total += size if size <= UNROLLED else -(-size // width)
     return total

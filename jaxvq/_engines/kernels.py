@@ -1,6 +1,7 @@
 """The kernel for a program and a batch, or the reason why there is none."""
 
 import logging
+import os
 import traceback
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -28,16 +29,16 @@ class Request(NamedTuple):
     progress: bool
 
 
-def obstacle(request: Request, count: int) -> str | None:
+def obstacle(request: Request) -> str | None:
     """Why there is no kernel, as far as that is known before anything is traced."""
     if request.platform == "cpu":
         return cpu.obstacle()
-    return cuda.obstacle() or (None if request.insist else cuda.why_too_few(count) or cuda.doubt())
+    return cuda.obstacle() or (None if request.insist else cuda.doubt())
 
 
 def kernel_for(request: Request, batch: Batch) -> Kernel | str:
     """The kernel, or why there is none."""
-    if reason := obstacle(request, batch.count):
+    if reason := obstacle(request):
         return reason
     program, target = request.program, cpu if request.platform == "cpu" else cuda
     jaxprs = jaxprs_for(program, batch)
@@ -102,10 +103,9 @@ def jaxprs_for(program: Program, batch: Batch) -> _compiler.Jaxprs:
 
 
 def settings() -> Hashable:
-    """Those of JAX that change what a program traces to, or where it runs."""
-    return tuple(
-        map(setting, ("jax_enable_x64", "jax_threefry_partitionable", "jax_default_device"))
-    )
+    """Those that change what a program traces to, or where it runs."""
+    names = "jax_enable_x64", "jax_threefry_partitionable", "jax_default_device"
+    return *map(setting, names), os.environ.get("JAXVQ_LAYOUT")
 
 
 def kept(program: Program, key: Hashable, make: Callable[[], Any]) -> Any:

@@ -34,7 +34,7 @@ _LOG = logging.getLogger("jaxvq")
 
 
 def run(request: Request, batch: Batch, otherwise: Otherwise) -> PyTree:
-    if reason := obstacle(request, batch.count):
+    if reason := obstacle(request):
         return otherwise(reason, batch, request.progress)
     spread = find_spread(batch)
     if batch.is_traced:

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import os
 import re
 import types
 from typing import NamedTuple
@@ -53,7 +54,9 @@ class Gpu:
 
 
 @contextlib.contextmanager
-def simulated_gpu():
+def simulated_gpu(layout="thread"):
+    """With None for a `layout`, the rule chooses."""
+
     def lower_cpu_as(name):
         mlir.register_lowering(at_lowering._solve_p, at_lowering._lowering(name), platform="cpu")
 
@@ -62,6 +65,7 @@ def simulated_gpu():
         return _call(*arguments, **options) if is_ours else real(target, *arguments, **options)
 
     with (
+        mock.patch.dict(os.environ, JAXVQ_LAYOUT=layout or ""),
         mock.patch.object(jax.ffi, "ffi_call", ffi_call),
         mock.patch.object(choose, "_device", lambda _: DEVICE),
         mock.patch.object(platform, "devices", lambda: [DEVICE]),

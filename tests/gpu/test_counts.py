@@ -31,12 +31,6 @@ def test_float32_spills_nothing_and_small_problems_stay_in_registers(n):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="few threads at a time take the stopping test's branches")
-def test_a_warp_stays_busy(ten_variables):
-    assert ten_variables.counts.active >= 0.8
-
-
-@pytest.mark.slow
 def test_threads_share_their_exchanges(ten_variables):
     """With an exchange for each thread that ends, barely half are active."""
     assert ten_variables.counts.active >= 0.58
@@ -58,7 +52,25 @@ def test_shared_work_is_done_once_and_float32_stays_float32():
     table, x0 = np.linspace(1, 2, 40, dtype=np.float32), np.ones((33, 2), np.float32)
     with simulated_gpu() as gpu:
         jaxvq.minimize_batch(fun, x0, (table,), maxiter=1, engine="native")
-    share, solve = gpu.launches
+    share, solve = gpu.launches[:2]
     assert share.counts.instructions > 10 * table.size**2 > solve.counts.instructions
     assert not any(x.requests for x in solve.counts.buffers if x.size == table.nbytes)
     assert ".f64" not in share.ptx + solve.ptx
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", gpu_kernel.MIDDLING)
+def test_a_warp_needs_an_eighth_of_a_threads_instructions_and_no_local_memory(name):
+    with x64(name == "the main job"):
+        thread, warp = map(gpu_kernel.MIDDLING[name], ("thread", "warp"))
+    assert 8 * warp.instructions <= thread.instructions
+    assert ".local" not in warp.ptx
+    # An H100 then holds eight warps on each of 132 multiprocessors, whatever their registers.
+    assert 8 * (warp.shared_bytes + 1024) <= 228 * 1024
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not find_ptxas(), reason="no ptxas")
+def test_the_descent_is_lean():
+    small, larger = (gpu_kernel.rosenbrocks(n, 1, maxiter=1).needs("sm_90") for n in (2, 10))
+    assert small.registers <= 80 and larger.local_bytes <= 512

@@ -32,7 +32,6 @@ def gpu(monkeypatch, tmp_path, caplog):
     monkeypatch.syspath_prepend(ROOT)
     monkeypatch.setattr(platform, "SELF_CHECK", "tests.gpu.rehearsal")
     monkeypatch.setattr(cuda, "doubt", platform.doubt.__wrapped__)
-    monkeypatch.setattr(limits, "FEWEST_PROBLEMS", 9)
     monkeypatch.setattr(xla, "run", mock.Mock(side_effect=OnXla))
     caplog.set_level(logging.INFO, "jaxvq")
     forget_kernels()

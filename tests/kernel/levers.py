@@ -31,6 +31,7 @@ def poisoned():
         if (size_and_start := scratch._given.get(buffer.pointer)) and size_and_start[0]:
             code = scratch.code
             words = memory.buffer_at(code, buffer.pointer, np.dtype("int64"))
+            words = type(buffer)(code, words.pointer, words.dtype, False)
             fill = lambda k: words.store(memory.as_place(k), code.constant(-1))
             code.count(0, size_and_start[0] // 8, fill)
         free(scratch, buffer)

@@ -1,6 +1,5 @@
 """Writing a block: its steps as loops, and within them each entry from the entries it needs."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 
@@ -109,7 +108,8 @@ class Writer:
                         self._write(node, place, self.read(task.source, index))
             return list(totals.values())
 
-        in_vectors = not any(task.job is Job.PUT and _may_collide(task.target) for task in step)
+        puts = [task.target for task in step if task.job is Job.PUT]
+        in_vectors = all(self.buffers[x].takes_collisions or not _may_collide(x) for x in puts)
         results = nest(self.code, step[0].extents, [x for x, _ in slots], one_pass, in_vectors)
         for (node, index), total in zip(slots, results, strict=True):
             self._write(node, index, total)
@@ -117,6 +117,14 @@ class Writer:
     def _long_reduction(self, node: Node) -> None:
         """A few results at a time, which share their loads and do not wait for each other."""
         code, (terms,), last = self.code, node.inputs, max(looped_axes(node.shape))
+
+        def one_result(index: Index, _: Totals) -> Totals:
+            self._write(node, index, self._compute(node, index))
+            return []
+
+        if code.shares_loops:
+            code.spread(node.shape, one_result, [], [])
+            return
         others = tuple(1 if axis == last else size for axis, size in enumerate(node.shape))
         along_terms = takes_vectors(code, terms.shape[-1]) and _lies_along_last_axis(terms)
         plain = terms in self.buffers or all(x.base in self.buffers for x in terms.inputs)
@@ -152,13 +160,10 @@ class Writer:
     def _put(self, node: Node, index: Index) -> None:
         _, updates, counts, *starts = node.inputs
         place = affine.flatten(self._window(node, starts, index), node.shape)
-        value, buffer = self.read(updates, index), self.buffers[node]
-        old = functools.cache(lambda: buffer.load(place))
-        if node.detail.combine is not None:
-            value = apply(node.detail.combine, [old(), value], node.dtype)
-        if not counts.known:
-            value = self.read(counts, index).select(value, old())
-        buffer.store(place, value)
+        name, value = node.detail.combine, self.read(updates, index)
+        combine = name and (lambda *pair: apply(name, list(pair), node.dtype))
+        is_counted = None if counts.known else self.read(counts, index)
+        self.buffers[node].update(place, value, combine, is_counted, _may_collide(node))
 
     def _window(self, node: Node, starts: Sequence[Node], index: Index) -> Index:
         places: list[Place] = list(affine.substitute(node.detail.mapping, index))

@@ -23,6 +23,9 @@ class Code:
     """`each` writes a loop out if that makes no more copies of its body than this."""
     table_space = 0
     """The address space of tables of constants."""
+    shares_loops = False
+    """Whether several threads run this place alike, and would share out a loop by `spread`."""
+    spread: Callable[..., Sequence[Value]]
 
     def __init__(
         self, function: ir.Function, lanes: int = 1, width: int = 1, processor: Processor = _ANY_CPU

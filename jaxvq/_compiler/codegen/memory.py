@@ -2,8 +2,9 @@
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from llvmlite import ir
@@ -35,6 +36,9 @@ class Buffer:
     wide: bool
     on_stack: bool = False
 
+    takes_collisions: ClassVar[bool] = False
+    """Whether `update` sees to it that updates of one place, made side by side, go in turn."""
+
     def load(self, place: Place) -> Value:
         code, held = self.code, held_as(self.dtype)
         if pointer := self._adjacent(place):
@@ -57,6 +61,14 @@ class Buffer:
                 store.__class__ = _WholeStore
         else:
             self._one_by_one("scatter", VOID, place, [value.ir], [])
+
+    def update(
+        self, place: Place, value: Value, combine: Any, counts: Value | None, may_collide: bool
+    ) -> None:
+        """Store `value`, or `combine(old, value)`, if it `counts`."""
+        old = functools.cache(lambda: self.load(place))
+        value = value if combine is None else combine(old(), value)
+        self.store(place, value if counts is None else counts.select(value, old()))
 
     def from_entry(self, place: Place) -> "Buffer":
         return dataclasses.replace(self, pointer=self._adjacent(place))

@@ -2,7 +2,7 @@
 
 In a kernel of one lane, the innermost loop takes a vector of entries at a time. Its last vector
 is moved back to end with the array, so no access leaves it, and `code.fresh` then marks the entries
-that have not been done before.
+that have not been done before. On a GPU, the threads of a warp may take the place of that vector.
 """
 
 import math
@@ -35,6 +35,8 @@ def nest(code: Code, extents: Shape, sums: list[Node], body: Body, in_vectors: b
         for x, node in zip(first, sums, strict=True)
     ]
     combines = [OPERATIONS[node.detail] for node in sums]
+    if code.shares_loops and in_vectors:
+        return code.spread(extents, body, first, combines)
 
     def joined(totals: Totals, parts: Totals) -> Totals:
         return [f(a, b) for f, a, b in zip(combines, totals, parts, strict=True)]

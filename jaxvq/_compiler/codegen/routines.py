@@ -5,9 +5,9 @@ import itertools
 from collections.abc import Callable
 
 from jaxvq._compiler.codegen.code import Code
-from jaxvq._compiler.codegen.memory import Buffer, as_place
+from jaxvq._compiler.codegen.memory import Buffer, as_place, as_value
 from jaxvq._compiler.codegen.nests import Totals, takes_vectors
-from jaxvq._compiler.graph.affine import Place, Shape, symbol
+from jaxvq._compiler.graph.affine import Index, Place, Shape, symbol
 from jaxvq._compiler.maths.values import Value
 
 Operands = list[tuple[Buffer, Shape]]
@@ -19,6 +19,9 @@ def sweep_triangle(code: Code, operands: Operands) -> None:
     """`jaxvq._common.triangle.sweep_triangle`, in place."""
     packed, product, vector, *terms = (buffer for buffer, _ in operands)
     lefts, rows = terms[::2], terms[1::2]
+
+    if code.shares_loops:
+        return _in_a_warp(code, operands[1][1][0], packed, vector, product, lefts, rows)
 
     def entries_of(i: Place) -> Row:
         shares = [left.load(i) for left in lefts]
@@ -32,15 +35,81 @@ def sweep_triangle(code: Code, operands: Operands) -> None:
 
         return updated
 
-    _multiply(code, operands[1][1][0], entries_of, vector, product)
+    return _multiply(code, operands[1][1][0], entries_of, vector, product)
 
 
 def triangle_times(code: Code, operands: Operands) -> None:
     """`jaxvq._common.triangle.triangle_times`."""
     product, packed, vector = (buffer for buffer, _ in operands)
-    _multiply(
+    if code.shares_loops:
+        return _in_a_warp(code, operands[0][1][0], packed, vector, product, [], [])
+    return _multiply(
         code, operands[0][1][0], lambda i: lambda j, place: packed.load(place), vector, product
     )
+
+
+def _in_a_warp(
+    code: Code,
+    n: int,
+    packed: Buffer,
+    vector: Buffer,
+    product: Buffer,
+    lefts: list[Buffer],
+    rows: list[Buffer],
+) -> None:
+    """Each thread updates a column, and then sums a row, so none needs a shuffle."""
+
+    def start_of(i: Value) -> Value:
+        return i * (i + 1) >> 1
+
+    def column(index: Index, _: Totals) -> Totals:
+        j = as_value(code, index[0])
+        own = [row.load(index[0]) for row in rows]
+
+        def down(i: Value, place: Value, total: Value) -> Totals:
+            entry = packed.load(as_place(place))
+            for left, share in zip(lefts, own, strict=True):
+                entry = left.load(as_place(i)).fma(share, entry)
+            if lefts:
+                packed.store(as_place(place), entry)
+            return [place + i + 1, entry.fma(vector.load(as_place(i)), total)]
+
+        _, below = _in_pairs(
+            code, j, j.like(n), down, [start_of(j) + j, code.constant(0, product.dtype)]
+        )
+        product.store(index[0], below)
+        return []
+
+    def row(index: Index, _: Totals) -> Totals:
+        # The longest rows go together.
+        i = n - 1 - as_value(code, index[0])
+        entries = packed.from_entry(as_place(start_of(i)))
+
+        def along(j: Value, total: Value) -> Totals:
+            return [entries.load(as_place(j)).fma(vector.load(as_place(j)), total)]
+
+        product.store(
+            as_place(i), _in_pairs(code, i.like(0), i, along, [product.load(as_place(i))])[0]
+        )
+        return []
+
+    code.spread((n,), column, [], [])
+    code.spread((n - 1,), row, [], [])
+
+
+def _in_pairs(
+    code: Code, start: Value, stop: Value, body: Callable[..., Totals], first: Totals
+) -> Totals:
+    """`code.count`, with half its tests and address arithmetic."""
+    odd = (stop - start) & 1
+    first = code.branch(odd.ne(0), lambda: body(start, *first), first)
+
+    def pairs() -> Totals:
+        return code.count(
+            start + odd, stop, lambda i, *rest: body(i + 1, *body(i, *rest)), first, 2
+        )
+
+    return code.branch(start + odd < stop, pairs, first)
 
 
 def _multiply(

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxvq._compiler import source
 from jaxvq._compiler.automaton import PyTree
-from jaxvq._compiler.cuda import limits, platform, shared, threads
+from jaxvq._compiler.cuda import limits, platform, shared, threads, warps
 from jaxvq._compiler.cuda.platform import TARGET
 from jaxvq._compiler.cuda.queue import Header
 from jaxvq._compiler.cuda.rounding import as_ptx
@@ -28,38 +28,54 @@ CUSTOM_CALL = "__gpu$xla.gpu.ptx"
 # More warps than any device holds at once. Those that start late find the queue empty.
 _MOST_BLOCKS = 2**13
 
+# Warps whose arrays do not all fit in shared memory get no more of the device's between them.
+_MOST_ROW_BYTES = 2**29
+
 
 class Ptx(NamedTuple):
     share: str
     shared_bytes: int
     solve: str
     local_bytes: int
+    """Of a thread that holds a problem."""
+    warp_bytes: tuple[int, int] | None
+    """Of a warp that holds one: in shared memory, and in the device's."""
 
 
 class Source(source.Source):
     has_lanes = False
 
-    def compile(self, count: int) -> "Kernel":
+    def compile(self, count: int, layout: str | None = None) -> "Kernel":
         limits.check_problems(count)
+        layout = layout or limits.layout_for(self.stages, count, platform.devices())
+        if layout not in self._kernels:
+            digest = cache.name((self.description, layout), TARGET)
+            stored = cache.cached(digest, lambda: json.dumps(self.ptx(layout)).encode())
+            self._kernels[layout] = Kernel(self, Ptx(*json.loads(stored)), cache.Verdict(digest))
         # A kernel from the disk may have been made beside a larger card.
-        limits.check_local_memory(self._kernel.ptx.local_bytes, platform.devices())
-        return self._kernel
+        limits.check_local_memory(self._kernels[layout].ptx.local_bytes, platform.devices())
+        return self._kernels[layout]
 
     def why_slower(self, count: int) -> str | None:
-        return limits.why_too_large(self.stages)
+        return limits.why_too_large(self.stages, count, platform.devices())
 
-    def ptx(self) -> Ptx:
+    def ptx(self, layout: str) -> Ptx:
         limits.check_arguments(threads.count_arguments(self.stages))
-        solve, local_bytes = threads.write_kernel(self.stages, self.rank)
-        limits.check_local_memory(local_bytes, platform.devices())
+        local_bytes, warp_bytes = 0, None
+        if layout == "warp":
+            solve, near, far = warps.write_kernel(self.stages, self.rank)
+            warp_bytes = near, far
+        else:
+            solve, local_bytes = threads.write_kernel(self.stages, self.rank)
+            limits.check_local_memory(local_bytes, platform.devices())
         share, shared_bytes = shared.write_shared_work(self.stages)
-        return Ptx(as_ptx(share, TARGET), shared_bytes, as_ptx(solve, TARGET), local_bytes)
+        return Ptx(
+            as_ptx(share, TARGET), shared_bytes, as_ptx(solve, TARGET), local_bytes, warp_bytes
+        )
 
     @functools.cached_property
-    def _kernel(self) -> "Kernel":
-        digest = cache.name(self.description, TARGET)
-        stored = cache.cached(digest, lambda: json.dumps(self.ptx()).encode())
-        return Kernel(self, Ptx(*json.loads(stored)), cache.Verdict(digest))
+    def _kernels(self) -> dict[str, "Kernel"]:
+        return {}
 
 
 class Kernel:
@@ -68,7 +84,9 @@ class Kernel:
         self._signature, self._axes = source.signature, source.stages.axes
 
     def __str__(self) -> str:
-        return f"{self.ptx.local_bytes} bytes of local memory a thread"
+        if self.ptx.warp_bytes:
+            return f"a warp for each problem, and {self.ptx.warp_bytes[0]} bytes of shared memory"
+        return f"a thread for each problem, and {self.ptx.local_bytes} bytes of local memory"
 
     def __call__(self, leaves: Sequence[Any], grid: tuple[int, ...]) -> PyTree:
         """The results, with the grid's dimensions in front."""
@@ -89,13 +107,17 @@ class Kernel:
         blank = np.array([0, 0, *grid], np.int32)
         header = lax.dynamic_update_slice(blank, span, [np.int32(Header.NEXT)])
         results = [jax.ShapeDtypeStruct(header.shape, np.int32), *self._signature.outputs(grid)]
-        blocks = min(-(-math.prod(grid) // WARP), _MOST_BLOCKS)
+        blocks, count = min(-(-math.prod(grid) // WARP), _MOST_BLOCKS), len(results)
+        if self.ptx.warp_bytes:
+            row = self.ptx.warp_bytes[1]
+            blocks = min(math.prod(grid), _MOST_BLOCKS, _MOST_ROW_BYTES // (row + 1) + 1)
+            results.append(jax.ShapeDtypeStruct((blocks * row // 4 + 1,), np.uint32))
         # The kernel counts in the header, so XLA must see that as a result too.
         call = _launch(
             self.ptx.solve, threads.NAME, blocks, WARP, results, input_output_aliases={0: 0}
         )
-        _, *outputs = call(header, common, *self._signature.operands(leaves))
-        return self._signature.results(outputs)
+        outputs = call(header, common, *self._signature.operands(leaves))
+        return self._signature.results(outputs[1:count])
 
 
 def _launch(ptx: str, name: str, blocks: int, threads: int, results: Any, **options: Any) -> Any:

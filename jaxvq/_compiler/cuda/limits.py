@@ -7,6 +7,7 @@ import os
 from typing import Any
 
 from jaxvq._compiler.automaton import Stages, work
+from jaxvq._compiler.cuda.warp import WARP
 from jaxvq._compiler.graph.nodes import Block, Unsupported
 
 # Without a device at hand, the limit on a thread's local memory is one that suits any card.
@@ -27,11 +28,21 @@ _MOST_ARGUMENTS = 500
 # The counter has 32 bits, and every thread's last claim goes past the end.
 _MOST_PROBLEMS = 2**31 - 2**20
 
-# Fewer problems leave most of a device idle, where XLA can also spread each problem's arrays.
-FEWEST_PROBLEMS = 1024
+# The operations in a trip of one thread or one warp. With fewer problems than the first number,
+# XLA's many launches can each spread a problem's arrays over the device, so the limit is lower.
+_FEW, LONGEST_TRIP, _LONGEST_FOR_A_FEW = 1024, 2**16, 2**13
 
-# One thread makes a whole trip, and one thread does all the shared work. These are operations.
-LONGEST_TRIP, MOST_SHARED_WORK = 2**16, 2**20
+# One thread does all the shared work.
+MOST_SHARED_WORK = 2**20
+
+# A problem that keeps this many of a warp's threads busy has arrays too large for one thread's
+# registers, whose local memory would then overflow the caches.
+_BUSY = 8
+
+# The warps of 255 registers that a multiprocessor holds, and the multiprocessors of a T4.
+_RESIDENT, _MULTIPROCESSORS = 8, 40
+
+LAYOUTS = "thread", "warp"
 
 
 def check_arguments(count: int) -> None:
@@ -64,15 +75,22 @@ def _local_bytes(device: Any) -> int:
     return int(min(max(each, 0), _MOST_LOCAL_BYTES))
 
 
-def why_too_few(count: int) -> str | None:
-    if count < FEWEST_PROBLEMS:
-        return f"a kernel on a GPU is for batches of {FEWEST_PROBLEMS} problems or more"
-    return None
+def layout_for(stages: Stages, count: int, devices: list[Any]) -> str:
+    """A warp for each problem if that keeps it busy, or if the device has warps to spare."""
+    if chosen := os.environ.get("JAXVQ_LAYOUT"):
+        if chosen not in LAYOUTS:
+            raise Unsupported(f"JAXVQ_LAYOUT must be one of {LAYOUTS}, but is {chosen!r}")
+        return chosen
+    busy = work(stages.trip) / max(work(stages.trip, WARP), 1)
+    warps = _RESIDENT * min((device.core_count for device in devices), default=_MULTIPROCESSORS)
+    return "warp" if busy >= _BUSY or (busy >= 2 and count <= busy * warps) else "thread"
 
 
-def why_too_large(stages: Stages) -> str | None:
-    if work(stages.trip) > LONGEST_TRIP:
-        return "one evaluation is too much work for one thread of a GPU"
+def why_too_large(stages: Stages, count: int, devices: list[Any]) -> str | None:
+    layout = layout_for(stages, count, devices)
+    longest = LONGEST_TRIP if count >= _FEW else _LONGEST_FOR_A_FEW
+    if work(stages.trip, WARP if layout == "warp" else 1) > longest:
+        return f"one evaluation is too much work for one {layout} of a GPU"
     if work(Block(stages.shared.scope, tuple((x, x) for x in stages.hoisted))) > MOST_SHARED_WORK:
         return "the work that the problems share is too much for one thread of a GPU"
     return None

@@ -75,6 +75,11 @@ class Registers(Buffer):
         return as_value(self.code, place).to(INT32).eq(k)
 
 
+def in_registers(code: Code, node: Node) -> Registers:
+    pointer = buffer_at(code, stack_slot(code, node, False), node.dtype).pointer
+    return Registers(code, pointer, node.dtype, False, size=node.size)
+
+
 class ThreadMemory(Scratch):
     alignment = 16
 
@@ -93,10 +98,10 @@ class ThreadMemory(Scratch):
     def allocate(self, node: Node, lasting: bool = False) -> Buffer:
         if node.size > 1 and (node.size > self._longest or _registers(node) > self._spare):
             return super().allocate(node, lasting)
-        pointer = buffer_at(self.code, stack_slot(self.code, node, False), node.dtype).pointer
-        self._taken[pointer] = _registers(node)
+        buffer = in_registers(self.code, node)
+        self._taken[buffer.pointer] = _registers(node)
         self._spare -= _registers(node)
-        return Registers(self.code, pointer, node.dtype, False, size=node.size)
+        return buffer
 
     def free(self, buffer: Buffer) -> None:
         self._spare += self._taken.pop(buffer.pointer, 0)

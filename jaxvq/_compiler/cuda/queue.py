@@ -95,7 +95,10 @@ class Queue:
 
         code.each(0, size, one_strip, stride=width, weight=width)
 
-    def _data(self, leaf: Input, row: Value) -> Buffer:
+    def row_of(self, node: Node, axes: tuple[int, ...], whole: Buffer, row: Value) -> Buffer:
+        """One problem's part of an input."""
         grid = [self.header.load(Header.GRID + k) for k in range(self.rank)]
-        own = row_of_input(row, grid, leaf.axes).to(INT64)
-        return leaf.theirs.from_entry(as_place(own) * leaf.node.size)
+        return whole.from_entry(as_place(row_of_input(row, grid, axes).to(INT64)) * node.size)
+
+    def _data(self, leaf: Input, row: Value) -> Buffer:
+        return self.row_of(leaf.node, leaf.axes, leaf.theirs, row)

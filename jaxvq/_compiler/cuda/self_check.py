@@ -1,8 +1,8 @@
 """A small kernel that uses all that the target has, compared with NumPy on each kind of GPU.
 
-It has shared work, a grid of two dimensions, rows that go through shared memory, local memory,
-reviews, refills, a table of constants and both dtypes. It runs in pieces, and in a loop of XLA's,
-where a launch may be replayed and must find its counter set afresh.
+It has shared work, a grid of two dimensions, rows that go through shared memory, local memory, a
+sum, a scatter, reviews, refills, a table of constants and both dtypes. It runs in both layouts, in
+pieces, and in a loop of XLA's, where a launch may be replayed and must find its counter set afresh.
 """
 
 from typing import Any
@@ -15,6 +15,7 @@ from jax import lax
 from jaxvq._compiler import Automaton, trace
 from jaxvq._compiler.cuda import platform
 from jaxvq._compiler.cuda.kernel import Source
+from jaxvq._compiler.cuda.limits import LAYOUTS
 from jaxvq._compiler.runtime.trial import PASSED
 
 _ENTRIES = 21
@@ -29,11 +30,12 @@ def main() -> None:
         raise RuntimeError("JAX finds no GPU of NVIDIA's")
     for device in kinds.values():
         with jax.default_device(device):
-            _check()
+            for layout in LAYOUTS:
+                _check(layout)
     print(PASSED)
 
 
-def _check() -> None:
+def _check(layout: str) -> None:
     """Problem (i, j) adds the first `counts[j]` terms of row i. A review halves each third sum."""
     rows, columns = GRID
     angles = np.geomspace(0.1, 1e12, rows * _ENTRIES, dtype=np.float32).reshape(rows, _ENTRIES)
@@ -46,7 +48,7 @@ def _check() -> None:
     expected = sums[:, counts - 1]
 
     jaxprs = trace(_AUTOMATON, (angles[0], counts[0], rates))
-    kernel = Source(jaxprs, [(0,), (1,), ()], 2).compile(expected.size)
+    kernel = Source(jaxprs, [(0,), (1,), ()], 2).compile(expected.size, layout)
 
     def add_scaled(k: Any, total: Any) -> Any:
         return total + kernel([angles, counts, rates + k], GRID) * jnp.exp(-1.0 * k)
@@ -64,7 +66,11 @@ def _compare(found: Any, expected: np.ndarray) -> None:
 
 def _trip(problem: Any, state: Any) -> Any:
     (angles, _, rates), (place, left, total, waits) = problem, state
-    term = jnp.sin(angles[place]).astype(total.dtype) * jnp.exp(rates)[place]
+    # All but one of these updates are zero, and three go to each place.
+    places = jnp.arange(_ENTRIES, dtype=jnp.int32)
+    picked = jnp.where(places == place, jnp.sin(angles), 0).astype(total.dtype)
+    bins = jnp.zeros(_ENTRIES // 3, total.dtype).at[places // 3].add(picked)
+    term = jnp.sum(bins) * jnp.exp(rates)[place]
     after = place + 1, left - 1, total + term, place % 3 == 2
     return tuple(jnp.where(waits, old, new) for old, new in zip(state, after, strict=True))
 

@@ -11,7 +11,7 @@ from llvmlite import ir
 
 from jaxvq._compiler.codegen.code import BYTE, VOID, Code
 from jaxvq._compiler.codegen.memory import Buffer, buffer_at
-from jaxvq._compiler.graph.nodes import INT32
+from jaxvq._compiler.graph.nodes import BOOL, INT32
 from jaxvq._compiler.maths.values import Processor, Value
 
 WARP = 32
@@ -56,6 +56,10 @@ class Warp(Code):
             array.initializer = ir.Constant(array.value_type, ir.Undefined)
         return buffer_at(self, module.globals[name], dtype)
 
+    def resize_shared_memory(self, name: str, size: int) -> None:
+        array = self.function.module.globals[name]
+        array.value_type.count = size
+
     def mask(self, flag: Value) -> Value:
         """The flags of all threads as the bits of one integer."""
         return self._integer("llvm.nvvm.vote.ballot.sync", _INT(-1), flag.ir)
@@ -66,7 +70,36 @@ class Warp(Code):
         (found,) = self.branch(
             self.thread.eq(0), lambda: [Value(self, add("monotonic"), INT32, False)], [amount]
         )
-        return self._integer("llvm.nvvm.shfl.sync.idx.i32", _INT(-1), found.ir, _INT(0), _INT(31))
+        return self.shuffle("idx", found, 0)
+
+    def shuffle(self, kind: str, value: Value, lane: int) -> Value:
+        """The value of thread `lane` for "idx", and of this thread xor `lane` for "bfly"."""
+        builder, bits = self.builder, 1 if value.dtype == BOOL else 8 * value.dtype.itemsize
+        whole = builder.bitcast(value.ir, ir.IntType(bits))
+
+        def of_word(word: Any) -> Any:
+            name = f"llvm.nvvm.shfl.sync.{kind}.i32"
+            return self.call(name, _INT, [_INT(-1), word, _INT(lane), _INT(WARP - 1)])
+
+        if bits <= 32:
+            whole = builder.trunc(of_word(builder.zext(whole, _INT)), whole.type)
+        else:
+            whole = builder.bitcast(whole, ir.VectorType(_INT, 2))
+            for half in _INT(0), _INT(1):
+                word = of_word(builder.extract_element(whole, half))
+                whole = builder.insert_element(whole, word, half)
+        return Value(self, builder.bitcast(whole, value.ir.type), value.dtype, False)
+
+    def peers(self, number: Value) -> Value:
+        """The threads that have the same number, as bits."""
+        return self._integer("llvm.nvvm.match.any.sync.i32", _INT(-1), number.ir)
+
+    def block_number(self) -> Any:
+        """It is read before all else."""
+        function = ir.Function(
+            self.function.module, ir.FunctionType(_INT, []), "llvm.nvvm.read.ptx.sreg.ctaid.x"
+        )
+        return self.entry.call(function, [])
 
     def barrier(self) -> None:
         """After it, each thread sees what the others wrote to shared memory."""

@@ -14,6 +14,7 @@ WINDOW = 2**60
 """From an address in a space other than the global one to its generic address."""
 
 _OFFSET_BITS = 40
+_MANY = -1
 _THREADS = np.arange(WARP)
 
 
@@ -28,8 +29,17 @@ class Region:
         self.rows = _THREADS if space == "local" else np.zeros(WARP, int)
         self.requests = self.sectors = self.used_bytes = 0
         """Accesses by a warp, the sectors that they touched, and the bytes that threads wanted."""
-        self.last_access = None
-        """Of shared memory, since the last barrier."""
+        self.users = {"load": {}, "store": {}}
+        """The thread that has used each address since the last barrier, or `_MANY`."""
+
+    def check_races(self, access, addresses, threads):
+        loads, stores = self.users.values()
+        for address, thread in zip(addresses, threads, strict=True):
+            rival = loads.get(address, thread) if access == "store" else thread
+            if rival != thread or stores.get(address, thread) != thread:
+                raise Fault(f"threads race for a place in {self.name}, with no barrier between")
+            if self.users[access].setdefault(address, thread) != thread:
+                self.users[access][address] = _MANY
 
 
 class Memory:
@@ -66,7 +76,7 @@ class Memory:
                 raise Fault(f"threads store different numbers at one place in {region.name}")
 
     def fetch_add(self, space, addresses, offset, target, amounts):
-        region, places = self._find("store", space, addresses, offset, target.itemsize, 1)
+        region, places = self._find("atom", space, addresses, offset, target.itemsize, 1)
         numbers, threads = region.views[target.itemsize][0], np.flatnonzero(self.on)
         # No order is promised, so it is not the one that a kernel would most likely count on.
         for thread, place in reversed(list(np.broadcast(threads, places))):
@@ -74,7 +84,8 @@ class Memory:
 
     def barrier(self):
         for region in self.regions.values():
-            region.last_access = None
+            for users in region.users.values():
+                users.clear()
 
     def _find(self, access, space, addresses, offset, width, count):
         """The region, and the place in it of each active thread, or one place for all."""
@@ -90,12 +101,12 @@ class Memory:
             raise Fault(f"a {access} reaches byte {end} of {region.name}, of {region.size}")
         if first % size or (len(distinct) > 1 and any((x - base) % size for x in distinct)):
             raise Fault(f"a {access} of {size} bytes in {region.name} is misaligned")
-        if access == "store" and not region.is_writable:
+        if access != "load" and not region.is_writable:
             raise Fault(f"a store goes to {region.name}, which is an input")
-        if space == "shared":
-            if region.last_access not in (None, access):
-                raise Fault(f"loads and stores of {region.name} race, with no barrier between")
-            region.last_access = access
+        if space != "local" and region.is_writable and access != "atom":
+            threads = np.flatnonzero(self.on).tolist()
+            for k in range(count):
+                region.check_races(access, [x - base + k * width for x in every], threads)
         region.requests += 1
         if space == "global":
             region.sectors += len({(x - base) // SECTOR for x in distinct})

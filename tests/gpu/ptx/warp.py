@@ -86,10 +86,17 @@ class Warp:
                 flag = self._flag(operands[1])
                 ballot = lambda: _BITS[flag() & on].sum(dtype=U32)
                 return self._together(operands[2], self._assign(operands[0], U32, ballot, []))
-            case "shfl", "sync", "idx", "b32" if operands[3] == "31":
-                given = [view(x, U32) for x in operands[1:3]]
-                step = self._assign(operands[0], U32, lambda a, lane: a[lane % WARP], given)
+            case "shfl", "sync", "idx" | "bfly" as way, "b32" if operands[3] == "31":
+                given, own = (
+                    [view(x, U32) for x in operands[1:3]],
+                    np.arange(WARP) * (way == "bfly"),
+                )
+                step = self._assign(operands[0], U32, lambda a, lane: a[lane % WARP ^ own], given)
                 return self._together(operands[4], step)
+            case "match", "any", "sync", "b32":
+                peers = lambda a: (_BITS * (a[:, None] == a[None, :])).sum(axis=1, dtype=U32)
+                step = self._assign(operands[0], U32, peers, [view(operands[1], U32)])
+                return self._together(operands[2], step)
             case "bar", "warp", "sync":
                 return self._together(operands[0], self.memory.barrier)
         function, result, kinds = meaning(name, modifiers, len(operands) - 1)
