@@ -3,6 +3,7 @@
 It needs `jax-cuda13-plugin` at jax's version and `nvidia-cuda-nvcc`, or their likes for CUDA 12.
 """
 
+import contextlib
 import importlib.util
 import math
 import os
@@ -16,7 +17,8 @@ from unittest import mock
 import jax
 from jax.experimental import topologies
 
-from jaxvq._engines import tuning
+from jaxvq._engines import passes, tuning
+from jaxvq._solvers.program import final
 
 
 class Gpu(NamedTuple):
@@ -95,7 +97,12 @@ def assemble(ptx, architecture):
     return Assembled(*(int(re.search(rf"(\d+) {x}", ended.stderr)[1]) for x in patterns))
 
 
-def compile_for(name, function, *arguments, engine="xla", devices=1):
+def only_the_descent():
+    """The later passes of a solve are left out."""
+    return mock.patch.object(passes, "finish", lambda _, __, first, ___: final(first))
+
+
+def compile_for(name, function, *arguments, engine="xla", devices=1, is_whole=False):
     """`function` compiled for the named GPU, at the shapes of `arguments`.
 
     Several devices share the first axis of each argument.
@@ -117,6 +124,7 @@ def compile_for(name, function, *arguments, engine="xla", devices=1):
     with (
         mock.patch.object(tuning, "default_device", return_value=stand_in),
         mock.patch.dict(os.environ, JAXVQ_ENGINE=engine),
+        contextlib.nullcontext() if is_whole else only_the_descent(),
     ):
         traced = jax.jit(function).trace(*shapes)
     return traced.lower(lowering_platforms=("cuda",)).compile()

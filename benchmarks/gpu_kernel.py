@@ -12,13 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxvq
-from benchmarks.gpu_compiler import Assembled, assemble
+from benchmarks.gpu_compiler import Assembled, assemble, only_the_descent
 from benchmarks.workloads import chained
 from jaxvq._cli.clusters import energy, random_clusters
 from jaxvq._compiler.cuda import limits
 from jaxvq._compiler.cuda.warp import WARP
-from jaxvq._engines import passes
-from jaxvq._solvers.program import final
 from tests.gpu.ptx import Counts
 from tests.gpu.simulated import simulated_gpu
 
@@ -115,10 +113,8 @@ def _decay(t, height, rate, floor):
 
 
 def _run(layout, solve):
-    """The later passes are left out."""
-    only_the_first = mock.patch.object(passes, "finish", lambda _, __, first, ___: final(first))
     as_on_an_h100 = mock.patch.object(limits, "_local_bytes", lambda _: 70 * 1024)
-    with simulated_gpu(layout) as gpu, only_the_first, as_on_an_h100:
+    with simulated_gpu(layout) as gpu, only_the_descent(), as_on_an_h100:
         result = jax.block_until_ready(solve())
     launch = gpu.solves()[-1]
     return Run(launch.ptx, launch.counts, result.nfev.size, int(np.sum(result.nfev)), layout)

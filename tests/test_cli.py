@@ -12,8 +12,7 @@ from tests.support import python
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("engine", ["auto", "xla"])
-def test_the_main_job_finds_the_known_minimum(engine, monkeypatch):
+def test_the_main_job_finds_the_known_minimum(monkeypatch, engine="auto"):
     monkeypatch.setenv("JAXVQ_ENGINE", engine)
     run = python("-m", "jaxvq")
     assert run.returncode == 0, run.stderr

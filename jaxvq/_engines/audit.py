@@ -15,7 +15,7 @@ from jaxvq._common.arrays import PyTree, is_key
 from jaxvq._common.jaxprs import equations, in_haste
 from jaxvq._engines.batch import Batch
 from jaxvq._engines.kernels import settings
-from jaxvq._solvers.endings import Status, is_success
+from jaxvq._solvers.endings import Ending, is_success
 from jaxvq._solvers.program import Handover, Problem, Program, final
 
 # So many problems are checked, and so many successes, spread from the first to the last.
@@ -72,9 +72,10 @@ def successes(results: PyTree) -> np.ndarray:
     """Their rows. Results that have no status count as successes."""
     if isinstance(results, Handover):
         # A pass leaves what it has found to be judged by the next.
-        status: Any = np.asarray(results.result.status)
-        return np.flatnonzero(is_success(status) | (status == Status.MAX_STEPS))
-    status = np.asarray(getattr(results, "status", 0))
+        ending: Any = np.asarray(results.result.ending)
+        waits = (ending == Ending.STALLED) | (ending == Ending.UNCHECKED)
+        return np.flatnonzero(is_success(ending) | waits)
+    status: Any = np.asarray(getattr(results, "status", 0))
     return np.flatnonzero(is_success(status))
 
 

@@ -41,6 +41,9 @@ def kernel_for(request: Request, batch: Batch) -> Kernel | str:
     if reason := obstacle(request):
         return reason
     program, target = request.program, cpu if request.platform == "cpu" else cuda
+    # The passes of one solve share the code that was wrong.
+    if batch.problem.earlier is not None and "fault" in program.objective.programs:
+        return "the kernel of its first pass is wrong"
     jaxprs = jaxprs_for(program, batch)
     try:
         key = "source", request.platform, id(jaxprs), batch.axes, len(batch.shape)
@@ -65,7 +68,7 @@ def kernel_for(request: Request, batch: Batch) -> Kernel | str:
     except Unsupported as limit:
         return str(limit)
     except Miscompiled as mistake:
-        return report(str(mistake))
+        return report(program, str(mistake))
     except Exception as error:
         # A new release of JAX or llvmlite may break the compiler. XLA still gives the answer.
         if request.insist:
@@ -73,12 +76,13 @@ def kernel_for(request: Request, batch: Batch) -> Kernel | str:
         _LOG.warning("The native engine's compiler failed.\n%s", traceback.format_exc())
         return f"its compiler failed with {error!r}"
     if fault := kernel.verdict.fault:
-        return report(fault)
+        return report(program, fault)
     _LOG.debug("Using the native engine, with %s.", kernel)
     return kernel
 
 
-def report(fault: str) -> str:
+def report(program: Program, fault: str) -> str:
+    program.objective.programs["fault"] = fault
     warn(
         f"jaxvq's compiler made a wrong kernel for this function, which is not used: {fault}. "
         "XLA gives the right answer, more slowly. Please report this, with the function and "

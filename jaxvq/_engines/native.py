@@ -65,7 +65,7 @@ def run(request: Request, batch: Batch, otherwise: Otherwise) -> PyTree:
                 verdict.record(_audit_on_a_cpu(request, batch, results), is_final)
         if verdict.fault is None:
             return results
-    return otherwise(report(verdict.fault), batch, request.progress)
+    return otherwise(report(request.program, verdict.fault), batch, request.progress)
 
 
 def _audit_on_a_cpu(request: Request, batch: Batch, results: PyTree) -> str | None:

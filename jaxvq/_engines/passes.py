@@ -45,6 +45,10 @@ def finish(passes: list[Program], batch: Batch, first: Any, engine: Engine) -> P
         take_up = functools.partial(_take_up, program, batch, engine, notes)
         if program.needs_float64 and not has_float64():
             continue
+        if batch.is_traced and find_spread(batch) is not None:
+            # To ask whether any problem is left, the devices would have to communicate.
+            so_far = take_up(so_far)
+            continue
         if batch.is_traced:
             so_far = lax.cond(jnp.any(program.takes_up(so_far)), take_up, lambda a: a, so_far)
             continue

@@ -68,7 +68,9 @@ def solve_with_workers(program: Program, batch: Batch, progress: bool) -> PyTree
         finally:
             stop.set()
     parts = [job.result() for job in jobs]
-    return _join(jax.device_get(parts) if is_spread else parts, batch.shape)
+    # The workers knew nothing of a mesh that this thread has set.
+    is_foreign = is_spread or not jax.sharding.get_abstract_mesh().empty
+    return _join(jax.device_get(parts) if is_foreign else parts, batch.shape)
 
 
 @functools.partial(jax.jit, static_argnums=1)

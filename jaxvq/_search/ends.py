@@ -44,7 +44,7 @@ class Ends(NamedTuple):
         )
         if result.hess_inv is None or result.maxcv is not None:
             # Constraints hold the gradient up, so that it says nothing of what is left to gain.
-            blur, pull = blur + precision.short * side, pull * (result.maxcv is None)
+            blur, pull = blur + precision.short * side, pull * float(result.maxcv is None)
         else:
             inverse = result.hess_inv
             hidden = jnp.sqrt(16 * eps * jnp.abs(value)[:, None] * jnp.diagonal(inverse, 0, 1, 2))

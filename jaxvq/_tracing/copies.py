@@ -99,7 +99,9 @@ def copy_of(
     # A variable that the function assigns to, such as a counter, must stay the user's own.
     if _ANY_GLOBAL not in assigned and home != "jaxvq":
         changes = {name: substitute(scope[name]) for name in read if name in scope}
-        scope = {**(builtins or {}), **scope, **changes}
+        # A host callback goes by its globals, so they stay the same dict where they can.
+        if builtins or any(scope[name] is not value for name, value in changes.items()):
+            scope = {**(builtins or {}), **scope, **changes}
     cells = tuple(
         cell if name in assigned else _substituted(cell, substitute)
         for name, cell in zip(fun.__code__.co_freevars, fun.__closure__ or (), strict=True)

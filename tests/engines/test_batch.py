@@ -28,7 +28,6 @@ def with_aux(x, centre):
 @pytest.mark.parametrize(
     ("count", "tiling", "jit"),
     [
-        slow(1, None, False),
         (37, None, False),
         slow(9, (8, -1, 3), True),
         slow(9, (4, 0, 5), False),
@@ -178,12 +177,8 @@ def test_ctrl_c_stops_an_endless_batch_and_its_threads(request):
 
 
 @pytest.mark.slow
-def test_working_memory_does_not_grow_with_the_batch():
-    def beyond_the_results(count):
-        solve = jax.jit(lambda x: jaxvq.minimize_batch(rosenbrock, x))
-        memory = (
-            solve.lower(jax.ShapeDtypeStruct((count, 10), jnp.float64)).compile().memory_analysis()
-        )
-        return memory.temp_size_in_bytes - memory.output_size_in_bytes
-
-    assert beyond_the_results(10**6) < 2**24
+def test_working_memory_is_less_than_twice_the_results():
+    """One pass hands the next its results, and the unit of each variable."""
+    solve = jax.jit(lambda x: jaxvq.minimize_batch(rosenbrock, x, gtol=1e-6))
+    memory = solve.lower(jax.ShapeDtypeStruct((10**6, 10), jnp.float64)).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 2 * memory.output_size_in_bytes

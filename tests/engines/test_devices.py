@@ -48,9 +48,8 @@ def test_a_batch_that_does_not_divide(kind):
     assert_close(result, solve(starts(7, 3), np.ones(3)), 1e-8)
 
 
-@both_kinds
 @pytest.mark.slow
-def test_vmap_and_grad_over_sharded_data(kind):
+def test_vmap_and_grad_over_sharded_data(kind=AxisType.Explicit):
     centres = on_mesh(starts(8, 2), kind, "lanes")
     minimisers = jax.vmap(lambda c: jaxvq.minimize(bowl, np.zeros(2), (c,)).x)
     with jax.set_mesh(centres.sharding.mesh):

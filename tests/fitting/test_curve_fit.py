@@ -221,7 +221,7 @@ def test_several_variables_as_a_tuple_rows_or_a_table():
         (plane, np.stack([u, v])),
         (plane, [table.u, table.v]),
         (lambda x, a, b: plane((x["u"], x.v), a, b), table),
-        (lambda x, a, b: plane(x.T, a, b), table[["u", "v"]]),
+        (lambda x, a, b: plane(np.asarray(x).T, a, b), table[["u", "v"]]),
     ]:
         assert_like_scipy(*jaxvq.curve_fit(model, x, table.y), expected)
 

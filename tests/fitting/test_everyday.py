@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 
 import jaxvq
-from tests.support import assert_close, slow
+from tests.support import assert_close
 
 pytestmark = pytest.mark.filterwarnings("error")
 T = np.linspace(0, 4, 12)
@@ -29,8 +29,7 @@ def assert_like_scipy(fit, *arguments, **options):
     np.testing.assert_allclose(fit[1], pcov, rtol=1e-4)
 
 
-@pytest.mark.parametrize("engine", ["auto", slow("xla")])
-def test_a_dose_of_zero_in_a_batch_under_jit(engine):
+def test_a_dose_of_zero_in_a_batch_under_jit(engine="auto"):
     def hill(x, low, high, middle, steepness):
         return low + (high - low) / (1 + (x / middle) ** steepness)
 

@@ -86,7 +86,9 @@ def test_weights_far_apart_and_bounds_that_float32_cannot_hold():
     y = noisy(line(x, 2, 6), 0.1)
     expected = scipy.optimize.curve_fit(line, x, y, [1, 1], sigma)[0]
     assert_within(jaxvq.curve_fit(line, x, y, [1, 1], sigma), expected, 1e-3)
-    assert not jaxvq.curve_fit(line, x, y, np.float32([1, 1]), sigma).success
+    narrow = jaxvq.curve_fit(line, x, y, np.float32([1, 1]), sigma)
+    assert narrow.success
+    assert_within(narrow, expected, 1e-2)
     held = jaxvq.curve_fit(line, x, y, [1, 1], sigma**0, bounds=([0, 0.7], [0.6, 0.7]))
     assert 0.6 - 1e-7 < float(held.x[0]) < 0.6 and held.x[1] == np.float32(0.7)
     with pytest.warns(UserWarning, match="covariance is beyond the range"):

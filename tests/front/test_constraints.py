@@ -96,7 +96,7 @@ def test_pytrees_aux_history_callback_and_a_warm_start():
     options = dict(has_aux=True, constraints=constraints)
     result = jaxvq.minimize(fun, x0, history=2, callback=seen.append, **options)
     assert_close(result.multipliers, [np.array([[-2, 0], [-3, 0]]), np.sinh(1)], 1e-7)
-    assert len(seen) == result.nit and result.aux == result.x["bias"]
+    assert seen[-1].nit == result.nit and result.aux == result.x["bias"]
     assert_identical(lane(result.history.x, 1), seen[1].x)
     stopped = jaxvq.minimize(fun, x0, history=2, callback=lambda _: True, **options)
     assert stopped.status == Status.STOPPED and "callback" in stopped.message

@@ -17,7 +17,7 @@ from tests.support import slow
 
 pytestmark = pytest.mark.usefixtures("x64_off", "standard_promotion")
 
-T, COUNT = np.linspace(0.1, 4, 24), 240
+T, COUNT = np.linspace(0.1, 4, 24), 200
 
 FIRSTS = [
     "y = a * np.exp(-b * t)",
@@ -61,8 +61,8 @@ CHANGES = [
     "y = y + stats.norm.pdf(t, 2, c)",
     "y = y + stats.t.logpdf(t, 4, 1, c)",
     "y = y + stats.logistic(c, 0.3).cdf(t)",
-    "y = (y + c * pd.Series(t**2)).to_numpy()",
-    "y = (pd.Series(y) + c * pd.Series(t**2)[::-1]).values",
+    "y = (y + c * pd.Series(t**2)).to_numpy(copy=True)",
+    "y = (pd.Series(y) + c * pd.Series(t**2)[::-1]).values.copy()",
     "y = y + t**2 * (c * pd.Series(t)).std()",
     "y = y + np.linalg.eigvalsh([[2, 0], [c, 1]])[1] * t**2",
     "y = y + math.sqrt(c) * t**2",

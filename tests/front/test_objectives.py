@@ -82,6 +82,7 @@ def test_an_nnx_model(nnx):
 def test_batches_of_adaptive_ode_solves(adjoint):
     times = np.linspace(0, 2, 8)
 
+    @jax.jit
     def misfit(p, rate):
         path = diffrax.diffeqsolve(
             diffrax.ODETerm(lambda t, y, k: -k * y),

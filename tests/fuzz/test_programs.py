@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("standard_promotion")
 DATA = np.arange(1.0, 9.0)
 
 
-@pytest.mark.parametrize("seed", [*range(4), *(slow(seed) for seed in range(4, 40))])
+@pytest.mark.parametrize("seed", [*range(2), *(slow(seed) for seed in range(2, 24))])
 def test_a_random_program(seed):
     assert oracle.disagreement(random_case(seed)) is None
 

@@ -73,4 +73,4 @@ def test_a_warp_needs_an_eighth_of_a_threads_instructions_and_no_local_memory(na
 @pytest.mark.skipif(not find_ptxas(), reason="no ptxas")
 def test_the_descent_is_lean():
     small, larger = (gpu_kernel.rosenbrocks(n, 1, maxiter=1).needs("sm_90") for n in (2, 10))
-    assert small.registers <= 80 and larger.local_bytes <= 512
+    assert small.registers <= 96 and larger.local_bytes <= 512

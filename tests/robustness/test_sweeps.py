@@ -49,8 +49,7 @@ def test_a_sweep_forms_no_matrix_and_holds_no_more_for_more_draws():
     assert sweep.lower(KEY).compile().memory_analysis().temp_size_in_bytes < 8 * 2000**2
 
 
-@pytest.mark.parametrize("inverse", [False, True])
-@pytest.mark.parametrize("rule", [VBFGS, VDFP])
+@pytest.mark.parametrize("rule, inverse", [(VBFGS, False), (VDFP, True)])
 @pytest.mark.slow
 def test_only_bfgs_on_b_is_flat_in_the_condition_number(rule, inverse):
     s, y = np.array([1.0, 0.5, -0.3, 0.2]), np.array([0.8, 1.0, 0.1, -0.4])

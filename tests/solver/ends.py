@@ -107,6 +107,7 @@ NO_MINIMUM = {
         lambda b, xp: logit(b, xp, np.float32([-3, -1, 1, 1, 2, 4]), np.arange(6) > 2), draws(2)
     ),
     "separation in five": End(lambda x, xp: xp.sum(xp.logaddexp(0, -SEPARABLE @ x)), draws(5)),
+    "valley that falls for ever": End(lambda x, xp: (x[0] - x[1]) ** 2 - x.sum(), draws(2)),
     "valley to infinity": End(
         lambda x, xp: xp.stack([x[0] * x[1] - 1, x[1]]), draws(2, [1, 1], 0.2)[:16]
     ),

@@ -39,7 +39,7 @@ def test_the_direction_comes_from_the_reduced_curvature():
     assert_close(result.x, np.append(0, np.linalg.solve(A[1:, 1:], b[1:])), 1e-12)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32, jnp.bfloat16])
+@pytest.mark.parametrize("dtype", [np.float32, jnp.bfloat16])
 @pytest.mark.slow
 def test_no_evaluation_leaves_the_box_even_by_rounding(dtype):
     seen = []

@@ -15,7 +15,7 @@ from tests.support import slow
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 ENDS = NO_MINIMUM | TRAPS | MINIMA
-QUICK = "inflection", "separation", "saddle"
+QUICK = "inflection", "valley that falls for ever", "saddle"
 TOLD = "inflection", "tail", "flat origin", "hilltop", "corner of a root"
 
 
@@ -47,12 +47,14 @@ def on_the_host(end, starts):
 
 
 def cases():
+    """The ways and the dtypes take turns, since each case is compiled anew."""
     for k, (name, end) in enumerate(ENDS.items()):
         one, other = ("float32", "float64")[:: (-1) ** k]
-        ways = [(in_a_batch, "float32"), (with_an_idle_constraint, one)]
-        ways += [(in_a_batch, "float64")] * (end.least is None or name in TRAPS)
+        ways = [(in_a_batch, other)] + [(with_an_idle_constraint, one)] * (
+            k % 3 == 0 or name in TRAPS
+        )
         with np.errstate(all="ignore"):
-            ways += [(as_a_fit, other)] * np.ndim(end.fun(np.asarray(end.starts[0], float), np))
+            ways += [(as_a_fit, one)] * np.ndim(end.fun(np.asarray(end.starts[0], float), np))
         ways += [(with_limited_memory, other), (on_the_host, "float64")] * (name in TOLD)
         for way, dtype in ways:
             marks = [] if name in QUICK and (way, dtype) == ways[0] else pytest.mark.slow

@@ -81,8 +81,7 @@ def in_random_units(name, dtype, bounded):
     return result, right, within_reach
 
 
-@pytest.mark.parametrize("bounded", [False, slow(True)])
-@pytest.mark.parametrize("dtype", ["float32", slow("float64")])
+@pytest.mark.parametrize("dtype, bounded", [("float32", True), ("float64", False)])
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.slow
 def test_random_units_keep_the_answer_at_a_bounded_cost(name, dtype, bounded):

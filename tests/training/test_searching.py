@@ -56,7 +56,7 @@ def test_minibatches_by_mistake_neither_freeze_nor_diverge(way):
     path, state = train(jaxvq.vbfgs(), noisy, jnp.zeros(3), 2000, way, from_state=False)
     assert_close(np.median(path[-500:], axis=0), CENTRE, 0.15)
     assert np.ptp(path[-100:], axis=0).min() > 0
-    assert (state.failures > 10) == (way != "value_fn")
+    assert state.noisy == (way != "value_fn")
 
 
 @pytest.mark.slow
@@ -66,7 +66,7 @@ def test_a_nan_gradient_is_a_rejected_trial(way):
         return loss(x) * jnp.where((step < 2) | (step % 7 == 0), jnp.nan, 1.0)
 
     path, state = train(jaxvq.vbfgs(), holed, jnp.zeros(3), 100, way, from_state=False)
-    assert np.isfinite(path).all() and np.isfinite(state.lane.curvature.matrix).all()
+    assert np.isfinite(path).all() and np.isfinite(state.descent.curvature.matrix).all()
     assert_close(jaxvq.best_params(state), CENTRE, 1e-6)
 
 

@@ -74,10 +74,10 @@ def _in_a_warp(
                 packed.store(as_place(place), entry)
             return [place + i + 1, entry.fma(vector.load(as_place(i)), total)]
 
-        _, below = _in_pairs(
+        totals = _in_pairs(
             code, j, j.like(n), down, [start_of(j) + j, code.constant(0, product.dtype)]
         )
-        product.store(index[0], below)
+        product.store(index[0], totals[1])
         return []
 
     def row(index: Index, _: Totals) -> Totals:

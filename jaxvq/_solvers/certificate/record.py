@@ -36,6 +36,11 @@ def first_due(n: int) -> int:
     return 100 + 40 * n
 
 
+def runs_away(site: Site, unit: Array) -> Array:
+    """Whether x has grown so far that its first size is lost in half its digits."""
+    return jnp.any(jnp.abs(site.point.x) * site.precision.eps**0.5 > unit)
+
+
 class Record(NamedTuple):
     """What one examination leaves for the next."""
 
@@ -85,7 +90,7 @@ class Record(NamedTuple):
             is_exact, success = meets_gtol, Ending.SMALL_GRADIENT
         # Rounding alone has stopped a descent that is far out, and as steep as ever.
         tangent = dot(jnp.abs(site.gradient), jnp.abs(point.x))
-        has_run_away = jnp.any(jnp.abs(point.x) * eps**0.5 > unit) & ~(tangent < site.fall / 10)
+        has_run_away = runs_away(site, unit) & ~(tangent < site.fall / 10)
         has_run_away &= site.fall > 2 * jnp.abs(site.point.value + site.fall)
         is_faint = (tangent > 0) & (tangent < float(jnp.finfo(tangent.dtype).tiny) / eps**3)
         is_stuck = self.is_stalled(site, distance) & self.is_final & (outcome != LOWER)

@@ -117,7 +117,11 @@ class Site(NamedTuple):
         x, value, *_ = self.point
         width = jnp.sqrt((jnp.abs(value) + self.precision.eps**0.5 * self.fall) / jnp.abs(diagonal))
         widest = jnp.maximum(jnp.abs(x), width / NEAR_ZERO**0.5)
-        return self._replace(peak=jnp.where((widest > 0) & (widest < self.peak), widest, self.peak))
+        # One that has only been 0, on a hilltop, had no size until its curvature was known.
+        is_known = (widest > 0) & (
+            (widest < self.peak) | ((x == 0) & (diagonal < 0) & (widest < jnp.inf))
+        )
+        return self._replace(peak=jnp.where(is_known, widest, self.peak))
 
     def sizes(self, diagonal: Array) -> Array:
         """The yardstick of each variable, given the Hessian's diagonal.

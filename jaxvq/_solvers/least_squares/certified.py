@@ -115,9 +115,14 @@ class Certified(Program):
         step = solve_triangular(upper, half) * here.misfit * reciprocal(here.scale)
         is_long = jnp.any((start > 0) & (jnp.abs(step) > jnp.maximum(start, jnp.abs(here.x)) / 100))
         is_unresolved = (here.rounding > self.fitting.eps**0.5) & (here.offset > 4 * here.rounding)
+        # Only float64 can tell a redundant parameter from one that single precision has lost.
+        is_lost = jnp.any(~here.independent & ~here.held & (here.scale > 0)) & (
+            self.fitting.eps > 1e-10
+        )
         return [
             (has_left & (here.rank < problem.earlier.notes.first_rank), Ending.PLATEAU),
             (is_unresolved & is_long & (here.offset > 0.5), Ending.BEYOND_THE_DTYPE),
+            (is_lost, Ending.ROUNDING),
         ]
 
     def evidence(self, problem: Problem, fit: Fit) -> tuple[PyTree, PyTree]:

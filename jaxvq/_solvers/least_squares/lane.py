@@ -73,7 +73,9 @@ class Lane(NamedTuple):
     model: Model
     trial: Trial
     idle: Array
-    """Trials that promised less than rounding, since a step last gained more than that."""
+    """Steps, and trials that promised less than rounding, since the last record."""
+    records: tuple[Array, Array]
+    """The least misfit, and the step that remained at the last gain."""
     first: First
     refusals: Array
     """Steps that were refused only because they led toward a plateau."""
@@ -92,6 +94,7 @@ def start(x: Array) -> Lane:
         model=Model(here.factor, no, zero + damping, jnp.ones_like(x)),
         trial=Trial(x, zero, no, zero),
         idle=count,
+        records=(zero, zero),
         first=First(zero, count, count, zero),
         refusals=count,
         nit=count,

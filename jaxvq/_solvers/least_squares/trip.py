@@ -68,15 +68,17 @@ def trip(settings: Settings, lane: Lane, seen: Linearization) -> Lane:
     model = select(accepted, _next_model(settings, lane, seen, step), lane.model)
     model = model._replace(damping=damping)
     here = select(accepted, seen, lane.here)
-    gains = here.offset * here.misfit < lane.here.offset * lane.here.misfit / 2
+    # Only records count, or rounding could lead the fit in circles.
+    left, (least, shortest) = here.offset * here.misfit, lane.records
+    gains = first | (left < shortest / 2) | ((here.misfit < least) & ~step.is_faint)
     after = Lane(
         here=here,
         model=model,
         trial=_next_trial(settings, lane.trial, here, model, seen, step, corrects),
-        idle=jnp.where(
-            first | gains | (accepted & ~step.is_faint),
-            0,
-            lane.idle + step.is_faint.astype(jnp.int32),
+        idle=jnp.where(gains, 0, lane.idle + (step.is_faint | accepted).astype(jnp.int32)),
+        records=(
+            jnp.where(first, here.misfit, jnp.minimum(least, here.misfit)),
+            jnp.where(gains, left, shortest),
         ),
         first=select(first, lane.first._replace(misfit=seen.misfit, rank=seen.rank), lane.first),
         refusals=lane.refusals + refused.astype(jnp.int32),

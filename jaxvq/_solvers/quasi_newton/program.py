@@ -13,7 +13,7 @@ from jaxvq._common.arrays import PyTree, norm, promoting, select
 from jaxvq._solvers import certificate
 from jaxvq._solvers.certificate import Point, Precision
 from jaxvq._solvers.certificate.hessian import Krylov, Regular, Shifted, Whole
-from jaxvq._solvers.certificate.record import Record
+from jaxvq._solvers.certificate.record import Record, runs_away
 from jaxvq._solvers.endings import Ending, Status, status_of
 from jaxvq._solvers.program import Evaluator, Footprint, Handover, Placement, Problem, Program
 from jaxvq._solvers.quasi_newton import descent as descents
@@ -317,6 +317,8 @@ class NewtonTest(Minimization):
                 site := site._replace(spread=notes.spread, precondition=diagonal)
             )
         most = (machine.maxfev - so_far.nfev) * self.takes_up(so_far)
+        # Far out along a ray, rounding makes any slope look level.
+        most *= ~(runs_away(site, notes.unit) & (self.kind is Shifted))
         holds, hessian, best, count = certificate.examine_quickly(site, hessian, visit, times, most)
 
         (x, value, gradient, aux, _), history = best, so_far.history

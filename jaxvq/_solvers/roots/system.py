@@ -103,7 +103,7 @@ class RootFinding(Fitting):
 
         # A value that has no terms left has underflowed, unless a short step or a zero led to it.
         is_near = is_first | jnp.any((seen.x == 0) & (state.last.x != 0))
-        is_near |= jnp.all(jnp.abs(seen.x - state.last.x) <= self.eps**0.25 * jnp.abs(seen.x))
+        is_near |= jnp.all(jnp.abs(seen.x - state.last.x) <= self.eps**0.5 * jnp.abs(seen.x))
         least = float(jnp.finfo(units.dtype).tiny) / self.eps
         is_faint = (seen.terms < least) & ~is_near & (state.last.terms > 0)
         is_small = self.holds(seen) & (jnp.abs(seen.residuals) <= _SHRUNK * first_units)
