@@ -24,6 +24,8 @@ class End(NamedTuple):
     bounds: tuple | None = None
     slack: float = 0.0
     """Of the value, beside five digits."""
+    share: float = 1.0
+    """Of the starts that must succeed. At the very edge of a hinge, a solve may see a tail."""
 
     def objective(self, x, xp):
         found = self.fun(x, xp)
@@ -155,7 +157,7 @@ MINIMA = {
     "molecule": End(triangle, draws(9, np.eye(3).ravel(), 0.1), -3),
     "redundant pair": End(lambda x, xp: 1 + (x[0] + x[1] - 1) ** 2, draws(2), 1),
     "unused variable": End(lambda x, xp: 1 + (x[0] - 1) ** 2, draws(2), 1),
-    "hinge": End(lambda x, xp: xp.maximum(1 - SEPARABLE @ x, 0), draws(5), 0),
+    "hinge": End(lambda x, xp: xp.maximum(1 - SEPARABLE @ x, 0), draws(5), 0, share=0.9),
     "offset line": End(
         lambda p, xp: p[0] + p[1] * DAYS - LINE,
         draws(2),

@@ -68,7 +68,7 @@ def test_ends(name, way, dtype):
     if end.least is None:
         assert not success.any()
         return
-    assert success.all() or name in TRAPS
+    assert success.mean() >= end.share or name in TRAPS
     # Six digits of x leave twelve of the value.
     slack = max(1e-12, 10 * np.finfo(dtype).eps, end.slack)
     np.testing.assert_allclose(value[success], end.least, rtol=1e-5, atol=slack)

@@ -114,7 +114,9 @@ class Certified(Program):
         half = solve_triangular(upper, here.gradient, trans="T") * here.independent
         step = solve_triangular(upper, half) * here.misfit * reciprocal(here.scale)
         is_long = jnp.any((start > 0) & (jnp.abs(step) > jnp.maximum(start, jnp.abs(here.x)) / 100))
-        is_unresolved = (here.rounding > self.fitting.eps**0.5) & (here.offset > 4 * here.rounding)
+        is_unresolved = (here.rounding > self.fitting.eps**0.5) & (
+            here.offset > 100 * here.rounding
+        )
         # Only float64 can tell a redundant parameter from one that single precision has lost.
         is_lost = jnp.any(~here.independent & ~here.held & (here.scale > 0)) & (
             self.fitting.eps > 1e-10

@@ -119,13 +119,15 @@ class Reduction(NamedTuple):
         value = jnp.where(holds, seen.value - dot(forces, misses), jnp.inf)
         return certificate.Point(u, value, jnp.where(is_rounding, 0, gradient), (seen, aux))
 
-    def serves(self, point: certificate.Point) -> Array:
-        """Whether the active rows have turned so little that the reduced gradient holds there."""
+    def serves(self, settings: Settings, point: certificate.Point) -> Array:
+        """Whether the active rows are met there, and have turned too little to matter."""
         turn, normal = (
             jnp.max(jnp.abs(a) * self.size[None, :], axis=1)
             for a in (point.aux[0].jacobian - self.jacobian, self.jacobian)
         )
-        return jnp.all((turn <= _MOST_TURN * normal) | (self.multipliers == 0))
+        allowance = settings.allowance(point.aux[0], self.size)[jnp.maximum(self.owner, 0)]
+        are_met = jnp.all(jnp.abs(self.misses(point.x, point.aux[0])) <= 4 * allowance)
+        return are_met & jnp.all((turn <= _MOST_TURN * normal) | (self.multipliers == 0))
 
     def multipliers_at(self, point: certificate.Point) -> Array:
         is_held = self.region.holds(point.x, point.gradient)

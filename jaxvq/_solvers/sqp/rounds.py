@@ -57,7 +57,7 @@ def test(settings: Settings, precision: Precision, evaluate: Evaluate, solve: So
         site, Regular.begin(site), visit, times, most
     )
     phase = jnp.where(
-        holds & (most > 0) & reduction.serves(point),
+        holds & (most > 0) & reduction.serves(settings, point),
         jnp.int32(Ending.SETTLED),
         Ending.STOPPED.value,
     )
@@ -194,7 +194,7 @@ def _prepared(
     if precision.has_products:
         # A row that turns over a few roundings of x cannot be told to be active.
         turned = seen._replace(jacobian=seen.jacobian + linear(precision.eps / 16 * x)[1])
-        is_sharp = reduction.serves(here._replace(aux=(turned, None)))
+        is_sharp = reduction.serves(settings, here._replace(aux=(turned, None)))
         if precision.eps > 1e-10:
             # Nor can one whose rounding has outgrown all that it could vary by at the start.
             first = jnp.maximum(jnp.abs(solve.record.origin), 1)
@@ -247,7 +247,7 @@ def _concluded(
     finding = examination.finding(
         site, is_aimless | jnp.any(lane.progress.had_slope & ~site.may_fade)
     )
-    is_sound = is_feasible & (reduction.serves(finding.point) | ~finding.is_minimum)
+    is_sound = is_feasible & (reduction.serves(settings, finding.point) | ~finding.is_minimum)
     finding = finding._replace(outcome=jnp.where(is_sound, finding.outcome, certificate.UNSETTLED))
     point, meets_gtol = finding.point, None
     if settings.gtol is not None:
