@@ -13,8 +13,9 @@ from jaxvq._solvers.endings import Ending
 from jaxvq._solvers.least_squares.lane import RUNNING, Lane, Settings
 from jaxvq._solvers.least_squares.linearization import Linearization
 
-# A fit has stalled after this many idle trips, or after one if what remains is rounding.
-_PATIENCE = 4
+# A fit has stalled after this many idle trips, or after one if what remains is rounding. On a
+# plateau the damping needs that many to shrink until a step leaves it.
+_PATIENCE = 10
 
 # A search takes a stall for a minimum if it is within this many standard errors of one.
 _NEAR_ENOUGH = 0.03
