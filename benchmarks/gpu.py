@@ -24,7 +24,7 @@ MINIMISERS = "optimistix BFGS", "optax.lbfgs"
 COLUMNS = "job", "problems", "solver", "solves a second", "solved", "compile (s)", "device", "note"
 
 # Seconds for a row to compile, and for its turn.
-COMPILING, TIMING = 90, 20
+COMPILING, TIMING = 240, 20
 
 
 class Job(NamedTuple):
@@ -52,10 +52,8 @@ class Row(NamedTuple):
 def plan(quick):
     """The rows that matter most come first, in case time runs out."""
     if quick:
-        rows = [Row(job, 64, KERNEL) for job in JOBS]
-        rows += [
-            Row("Rosenbrock 2", 64, solver) for solver in (XLA, CPU, [*LAYOUTS][1], *MINIMISERS)
-        ]
+        rows = [Row(job, 64, KERNEL) for job in ("clusters", "spots", "sweep")]
+        rows += [Row("Rosenbrock 2", 64, solver) for solver in (XLA, [*LAYOUTS][1], *MINIMISERS)]
         return [*rows, Row("spots", 64, "optimistix LM")]
     rows = [Row(name, count, KERNEL) for name, job in JOBS.items() for count in job.counts]
     for size in 0, 1:

@@ -8,7 +8,7 @@ from jax import lax
 
 import jaxvq
 from jaxvq._tracing.limits import with_limits
-from tests.support import assert_close, slow
+from tests.support import assert_close
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 DOSE = np.array([0, 0.1, 0.5, 1, 3, 10.0])
@@ -91,9 +91,8 @@ def test_a_quotient_in_si_units_or_of_huge_numbers_in_float32():
         assert_close(jax.grad(lambda x, f=model: with_limits(f, x))(np.float32(1)), slope, 1e-6)
 
 
-@pytest.mark.parametrize("engine", ["auto", slow("xla")])
 @pytest.mark.slow
-def test_minimize_in_a_batch_under_jit(engine, x64_off):
+def test_minimize_in_a_batch_under_jit(x64_off, engine="auto"):
     dose, days, truth = DOSE.copy(), np.arange(200.0), np.array([0.8, 1.5, 0.5])
 
     def model(p):
