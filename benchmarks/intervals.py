@@ -48,7 +48,10 @@ def by_lmfit(model, y, start, least):
     for name, value in zip(names, start, strict=True):
         parameters.add(name, max(value, least + 1e-3), min=least)
     fitter = lmfit.Minimizer(lambda p: model(T, **p.valuesdict()) - y, parameters)
-    found = lmfit.conf_interval(fitter, fitter.leastsq(xtol=1e-12, ftol=1e-12), sigmas=[LEVEL])
+    try:
+        found = lmfit.conf_interval(fitter, fitter.leastsq(xtol=1e-12, ftol=1e-12), sigmas=[LEVEL])
+    except (lmfit.minimizer.MinimizerException, ValueError):
+        return np.full((2, len(names)), np.nan)
     return np.transpose([(found[name][0][1], found[name][-1][1]) for name in names])
 
 
@@ -73,7 +76,9 @@ def agreement():
             ours = np.array([fit.lower, fit.upper])
             is_compared = np.isfinite(ours) & np.isfinite(theirs)
             gaps = np.abs(ours - theirs) / np.asarray(fit.stderr)
-            row[f"most from {peer}, in errors"] = float(np.max(gaps[is_compared], initial=0))
+            row[f"most from {peer}, in errors"] = (
+                float(gaps[is_compared].max()) if is_compared.any() else None
+            )
             row[f"{peer} lacks"] = int(np.sum(np.isfinite(ours) & ~np.isfinite(theirs)))
         note(row)
         yield row

@@ -120,7 +120,7 @@ def test_corners_of_the_specification(instruction, expected):
         ("st.local.u32 [own+8], 0;", "reaches byte 12"),
         ("ld.global.u32 %r2, [%rd1+2];", "misaligned"),
         ("st.global.u32 [%rd3], 0;", "an input"),
-        ("st.global.u32 [%rd2], %r1;", "different numbers"),
+        ("st.global.u32 [%rd2], %r1;", "threads race"),
         ("st.shared.u32 [board], 0; ld.shared.u32 %r2, [board];", "race"),
         ("setp.eq.s32 %p1, %r1, 0; @%p1 bra $end; bar.warp.sync -1; $end:", "0xfffffffe"),
         ("add.f32 %r2, %r1, %r1;", "not known"),

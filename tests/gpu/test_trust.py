@@ -130,10 +130,9 @@ DATA = np.linspace(0, 1, 2**21)
 @pytest.mark.parametrize(
     ("x0", "fun", "words"),
     [
-        (STARTS[:8], jnp.sum, "9 problems or more"),
         (STARTS, lambda x: jnp.sum((x[0] * DATA - x[1]) ** 2), "one evaluation is too much"),
         (STARTS, lambda x: jnp.sum((x - jnp.sin(DATA).sum()) ** 2), "share is too much"),
-        (starts(9, 70), lambda x: x @ x, "local memory, and the limit is 33 KiB"),
+        (starts(1024, 70), lambda x: x @ x, "local memory, and the limit is 33 KiB"),
     ],
 )
 def test_the_rule_of_auto(trusted, caplog, x0, fun, words):

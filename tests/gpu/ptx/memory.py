@@ -72,8 +72,6 @@ class Memory:
                 continue
             where = region.rows[on], np.broadcast_to(place + k, on.sum())
             view[where] = source[on]
-            if np.any(view[where] != source[on]):
-                raise Fault(f"threads store different numbers at one place in {region.name}")
 
     def fetch_add(self, space, addresses, offset, target, amounts):
         region, places = self._find("atom", space, addresses, offset, target.itemsize, 1)
