@@ -1,6 +1,7 @@
 """Profile intervals beside iminuit and lmfit, and shared parameters beside SciPy."""
 
 import argparse
+import functools
 import inspect
 import warnings
 
@@ -98,13 +99,13 @@ def toys(count=10_000, sample=200):
         )
 
     @numba.njit
-    def cost(p, y):
+    def cost(y, p):
         mean = p[0] * np.exp(-t / p[1]) + p[2]
         return 2 * np.sum(mean - y * np.log(mean))
 
     def theirs():
         for y in counts[:sample]:
-            minuit = iminuit.Minuit(lambda p, y=y: cost(p, y), truth)
+            minuit = iminuit.Minuit(functools.partial(cost, y), truth)
             minuit.limits, minuit.strategy = [(1e-9, np.inf)] * 3, 0
             if minuit.migrad().valid:
                 minuit.minos()
