@@ -63,11 +63,11 @@ class Evaluations(Program):
     def start(self, problem):
         return problem.x0, jnp.zeros((), problem.x0.dtype), jnp.int32(problem.solver.maxfev)
 
-    def trip(self, problem, state):
+    def step(self, problem, state):
         value, gradient, _ = self.objective.evaluate(state[0], problem.inputs)
         return nudged(state[0], gradient), value, state[2] - 1
 
-    def review(self, problem, state):
+    def slow_step(self, problem, state):
         return state
 
     def result(self, problem, state):
@@ -76,7 +76,7 @@ class Evaluations(Program):
     def done(self, state):
         return state[2] <= 0
 
-    def in_review(self, state):
+    def is_waiting(self, state):
         return jnp.zeros_like(self.done(state))
 
     def footprint(self, problem):

@@ -187,7 +187,7 @@ def read_loops(compiled):
         )
         known = re.search(r'known_trip_count":\{"n":"(\d+)', rest)
         found = loop(int(known[1]), body) if known else loop(None, body, condition)
-        return found._replace(is_trip=bool(re.search(r'op_name="[^"]*trips/while"', rest)))
+        return found._replace(is_trip=bool(re.search(r'op_name="[^"]*steps/while"', rest)))
 
     return loop(1, next(name for entry, name, _ in blocks if entry))
 

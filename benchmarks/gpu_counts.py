@@ -34,12 +34,12 @@ def peer(name, x0):
 
 
 def our_evaluation(program):
-    """One trip, with its share of the test that follows a burst."""
-    trip = next(loop for loop in program.all() if loop.is_trip)
-    around = next(loop for loop in program.all() if trip in loop.inner)
-    launches, size = trip.count * np.array(_with_inner(trip)) + (around.launches, around.bytes)
-    waits = 1 + around.waits + (trip.count - 1) * trip.waits
-    return np.array([launches, size, waits]) / (trip.count * tuning.UNROLL)
+    """One step, with its share of the test that follows a burst."""
+    step = next(loop for loop in program.all() if loop.is_trip)
+    around = next(loop for loop in program.all() if step in loop.inner)
+    launches, size = step.count * np.array(_with_inner(step)) + (around.launches, around.bytes)
+    waits = 1 + around.waits + (step.count - 1) * step.waits
+    return np.array([launches, size, waits]) / (step.count * tuning.UNROLL)
 
 
 def peer_evaluation(program):

@@ -17,8 +17,8 @@ from benchmarks.workloads import chained
 from jaxvq._cli.clusters import energy, random_clusters
 from jaxvq._compiler.cuda import limits
 from jaxvq._compiler.cuda.warp import WARP
-from tests.gpu.ptx import Counts
-from tests.gpu.simulated import simulated_gpu
+from tests.compiler.cuda.ptx import Counts
+from tests.compiler.cuda.simulated import simulated_gpu
 
 # One warp with eight problems a thread, which is about what 65,536 problems give a T4.
 PROBLEMS = 8 * WARP

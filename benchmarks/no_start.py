@@ -15,7 +15,7 @@ from scipy.special import erf
 import jaxvq
 from benchmarks.measure import add_output_flag, fastest, note, publish, table, timed
 from benchmarks.nist import MODELS
-from jaxvq._search.fits import hunt
+from jaxvq._search.fits import curve
 
 
 def peak(x, height, centre, width, floor):
@@ -78,7 +78,7 @@ def contest(name, model, x, y, start, seeds):
     good, search = (functools.partial(jaxvq.curve_fit, model, x, y, p0) for p0 in (start, None))
     best, right = good(), []
     for seed in range(seeds):
-        with mock.patch.object(hunt, "SEED", seed):
+        with mock.patch.object(curve, "SEED", seed):
             right.append(is_right(search(), best))
     times = fastest(search, good, budget=0.1)
     note(name, f"{sum(right)} of {seeds}, {1e3 * times[0]:.1f} ms beside {1e3 * times[1]:.1f} ms")

@@ -44,6 +44,12 @@ def test_imports_follow_the_layers():
         assert set(imported_layers(path)) <= set(ROOMS[: ROOMS.index(layer) + 1]), path
 
 
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text("utf-8")) for path in (ROOT / "jaxvq").rglob("*.py"))
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert len(names) > 100 and sorted(names) == sorted(set(names))
+
+
 def test_the_exports_are_those_of_the_reference():
     lines = (ROOT / "docs" / "api.md").read_text("utf-8").splitlines()
     documented = {line.removeprefix("::: jaxvq.") for line in lines if line.startswith(":::")}

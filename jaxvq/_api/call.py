@@ -7,10 +7,9 @@ import jax
 import numpy as np
 
 from jaxvq._common.arrays import PyTree
-from jaxvq._common.checks import is_known
+from jaxvq._common.checks import is_known, warn
 from jaxvq._common.jaxprs import equations
 from jaxvq._common.precision import can_widen, in_numpy, is_single, widened
-from jaxvq._common.warn import warn
 from jaxvq._engines import Engine
 from jaxvq._tracing.choose import Callee
 

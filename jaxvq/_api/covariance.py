@@ -13,14 +13,13 @@ from jaxvq._api.call import Pose, Solved, carry_out, engine_for
 from jaxvq._common.arrays import PyTree, matmul
 from jaxvq._common.layout import Layout
 from jaxvq._engines import solve
-from jaxvq._engines.transformations import transformable
-from jaxvq._inputs.points import as_objective
-from jaxvq._inputs.precision import is_wide
+from jaxvq._engines.batch import transformable
+from jaxvq._inputs.points import as_objective, is_wide_call
 from jaxvq._inputs.problems import SINGLE, Problems
 from jaxvq._solvers.covariance import Covariance
-from jaxvq._solvers.quasi_newton.options import Options
+from jaxvq._solvers.quasi_newton.descent import Options
 from jaxvq._solvers.result import Result
-from jaxvq._tracing.choose import Callee, callee_for
+from jaxvq._tracing.choose import Callee
 from jaxvq._tracing.derivatives import given_gradient, value_and_gradient
 from jaxvq._tracing.objective import derivatives
 
@@ -51,7 +50,7 @@ def covariance(
     def read() -> tuple[Callee, Pose]:
         axes = SINGLE if in_axes is None else in_axes
         problems = Problems.read([as_objective(fun)], x, args, axes, Options(), bounds=bounds)
-        return callee_for(problems.calls, problems.count), functools.partial(pose, problems)
+        return problems.callee(), functools.partial(pose, problems)
 
     def pose(problems: Problems, callee: Callee) -> Callable[[], Solved]:
         derive = value_and_gradient if callee.host is None else given_gradient
@@ -75,7 +74,7 @@ def covariance(
 
         return finish
 
-    return carry_out(read, is_wide(x, args), (x, args, bounds))
+    return carry_out(read, is_wide_call(x, args), (x, args, bounds))
 
 
 def _tangent(

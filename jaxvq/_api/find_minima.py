@@ -16,18 +16,17 @@ from jaxvq._common.arrays import PyTree, Scalar
 from jaxvq._common.layout import Layout
 from jaxvq._engines import Batch
 from jaxvq._inputs.bounds import point_like
-from jaxvq._inputs.constraints import as_demands
-from jaxvq._inputs.precision import is_wide
+from jaxvq._inputs.constraints import as_constraints
+from jaxvq._inputs.points import is_wide_call
 from jaxvq._inputs.problems import SINGLE, Problems
 from jaxvq._search.driver import find
-from jaxvq._search.loose import Loose
 from jaxvq._search.minima import Minima
-from jaxvq._search.rounds import Plan
-from jaxvq._search.stopping import MOST, Limits
-from jaxvq._solvers.quasi_newton.options import OPTION_NAMES, Options
+from jaxvq._search.pruning import Pruned
+from jaxvq._search.rounds import MOST, Limits, SearchPlan
+from jaxvq._solvers.quasi_newton.descent import OPTION_NAMES, Options
 from jaxvq._solvers.quasi_newton.program import Minimization
 from jaxvq._tracing.choose import Callee, callee_for
-from jaxvq._updates.line_searches.perturbed import as_key
+from jaxvq._updates.line_searches import as_key
 
 # Walkers times variables. A small problem needs many walkers to outweigh the cost of a round. For
 # a large one every further walker delays the others, so it gets just enough to fill the lanes.
@@ -92,29 +91,18 @@ def find_minima(
     if distinct not in ("x", "value"):
         raise ValueError(f'`distinct` must be "x" or "value", but got {distinct!r}.')
     keep, seed = checks.count("keep", keep, 1), _as_seed(seed)
-    start, in_axes = (
-        point_like(bounds) if x0 is None else x0,
-        SINGLE if in_axes is None else in_axes,
-    )
-    request = Request(
-        Options(**options),
-        has_aux,
-        bounds,
-        as_demands(constraints),
-        None,
-        x_scale,
-        keep_hess_inv=True,
-        diff=diff,
-        engine=engine,
-    )
+    start = point_like(bounds) if x0 is None else x0
+    in_axes = SINGLE if in_axes is None else in_axes
+    posing = Options(**options), has_aux, bounds, as_constraints(constraints), None, x_scale
+    request = Request(*posing, keep_hess_inv=True, diff=diff, engine=engine)
 
     def pose(problems: Problems, callee: Callee) -> Callable[[], Solved]:
         program, _, batch = request.prepare(problems, callee)
         if x0 is None:
             _require_a_box(batch)
         layout, restore = program.layout, problems.calls.restore
-        plan = Plan(layout, _walkers(layout.size), keep, distinct == "value", x0 is not None)
-        loose = Loose(program) if isinstance(program, Minimization) else program
+        plan = SearchPlan(layout, _walkers(layout.size), keep, distinct == "value", x0 is not None)
+        loose = Pruned(program) if isinstance(program, Minimization) else program
         limits, chosen = _limits(solves, target, layout), engine_for(callee, engine)
 
         def finish() -> Solved:
@@ -131,7 +119,7 @@ def find_minima(
         return callee_for(problems.calls, _MANY_SOLVES), functools.partial(pose, problems)
 
     given = start, args, bounds, options, x_scale, target, seed
-    return carry_out(read, is_wide(start, args), given)
+    return carry_out(read, is_wide_call(start, args), given)
 
 
 def _walkers(n: int) -> int:

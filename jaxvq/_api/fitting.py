@@ -16,7 +16,7 @@ from jaxvq._api.implicit import differentiable
 from jaxvq._api.intervals import with_intervals
 from jaxvq._common.arrays import PyTree, max_norm
 from jaxvq._engines import Batch, Engine, solve, stepwise
-from jaxvq._engines.transformations import transformable
+from jaxvq._engines.batch import transformable
 from jaxvq._inputs.fit_options import FitOptions
 from jaxvq._inputs.problems import Problems
 from jaxvq._search.shared import fit_shared
@@ -25,8 +25,7 @@ from jaxvq._solvers.least_squares.fit import Fit
 from jaxvq._solvers.least_squares.program import Fitting
 from jaxvq._tracing.calls import Output
 from jaxvq._tracing.choose import Callee
-from jaxvq._tracing.derivatives import value_and_gradient
-from jaxvq._tracing.jacobian import Jacobian, Observed
+from jaxvq._tracing.derivatives import Jacobian, Observed, value_and_gradient
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,13 +61,12 @@ class Posed:
         program, problem = self.program, self.batch.problem
         inputs = problem.inputs
         if not isinstance(self.engine, str):
-            inputs = stepwise.tell_at(
-                program, self.engine, problem, program.layout.to_vector(fit.x)
-            )
+            x = program.layout.to_vector(fit.x)
+            inputs = stepwise.tell_at(program, self.engine, problem, x)
         return fit._replace(**program.jit(_at_the_end)(fit.x, fit.active_mask, inputs))
 
 
-def pose(
+def pose_fit(
     problems: Problems,
     callee: Callee,
     options: FitOptions,
@@ -90,20 +88,14 @@ def pose(
     def evaluate(x: Array, inputs: list[Any]) -> Any:
         def cost(x: Array) -> list[Output]:
             points = inputs[-1].points(function(x, inputs)[0].value, x.dtype)
-            return [Output(losses.cost(options.loss, points))]
+            return [Output(losses.cost_of(options.loss, points))]
 
         return value_and_gradient(cost, derive.real_mode(objective.mode), x)
 
     fields = "x", "cost", None, None
     derivatives = functools.partial(differentiable, layout, evaluate, fields=fields)
-    return Posed(
-        program,
-        batch,
-        derivatives,
-        engine_for(callee, options.engine),
-        options.progress,
-        options.level,
-    )
+    engine = engine_for(callee, options.engine)
+    return Posed(program, batch, derivatives, engine, options.progress, options.level)
 
 
 def _no_derivative(*_: Any) -> Any:
@@ -116,10 +108,8 @@ def _at_the_end(program: Fitting, x: PyTree, active: PyTree, inputs: Any) -> dic
     layout, (x, inputs) = program.layout, lax.stop_gradient((x, inputs))
     points, blocks = program.objective.evaluate(layout.flatten(x), inputs)
     rows = points.weighted(jnp.concatenate(blocks))
-    grad, weight = (
-        jnp.sum(rows * losses.slopes(program.loss, points)[None, :], axis=1),
-        jnp.ones((), rows.dtype),
-    )
+    grad = jnp.sum(rows * losses.loss_slopes(program.loss, points)[None, :], axis=1)
+    weight = jnp.ones((), rows.dtype)
     if program.loss in losses.ROBUST:
         # SciPy's: the true curvature, kept positive.
         curvature = losses.ROBUST[program.loss].curvature((points.residuals / points.f_scale) ** 2)

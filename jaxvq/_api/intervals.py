@@ -13,21 +13,21 @@ from jax import Array
 from jaxvq._api.call import Pose, Solved, carry_out, engine_for
 from jaxvq._api.propagation import propagate
 from jaxvq._api.request import Request
-from jaxvq._common.arrays import PyTree
+from jaxvq._common.arrays import PyTree, over
 from jaxvq._common.layout import Layout
 from jaxvq._engines import Batch, Engine
-from jaxvq._engines.nested import inner_solve, over
-from jaxvq._inputs.constraints import Constraint, as_demands
+from jaxvq._engines.passes import inner_solve
+from jaxvq._inputs.constraints import Constraint, as_constraints
 from jaxvq._inputs.fit_options import check_level
-from jaxvq._inputs.precision import is_wide
+from jaxvq._inputs.points import is_wide_call
 from jaxvq._inputs.problems import SINGLE
 from jaxvq._search.profiles import Centre, profile_ends, report
 from jaxvq._solvers.covariance import Covariance
 from jaxvq._solvers.least_squares.fit import Fit
 from jaxvq._solvers.least_squares.program import Fitting
-from jaxvq._solvers.quasi_newton.options import Options
+from jaxvq._solvers.quasi_newton.descent import Options
 from jaxvq._solvers.result import Result
-from jaxvq._tracing.choose import Callee, callee_for
+from jaxvq._tracing.choose import Callee
 
 # x is no minimum if a solve from it falls by more than this, which is a move of 0.14 errors.
 _FALL = 0.01
@@ -75,7 +75,7 @@ def intervals(
     def read() -> tuple[Callee, Pose]:
         problems = free.read(fun, x, args, axes)
         _check_real(problems.calls.layout)
-        return callee_for(problems.calls, problems.count), functools.partial(pose, problems)
+        return problems.callee(), functools.partial(pose, problems)
 
     def pose(problems: Any, callee: Callee) -> Callable[[], Solved]:
         program, _, batch = free.prepare(problems, callee)
@@ -99,16 +99,16 @@ def intervals(
         assert of is not None
         values, errors = map(jnp.asarray, propagate(of, (best.x,), z * z * there.hess_inv))
         fixed = Constraint(functools.partial(_of_x_alone, of), 0, 0)
-        held = Request(Options(), bounds=bounds, demands=as_demands(fixed), engine=engine)
+        held = Request(Options(), bounds=bounds, demands=as_constraints(fixed), engine=engine)
         problems = held.read(fun, x, args, axes)
-        callee = callee_for(problems.calls, problems.count)
+        callee = problems.callee()
         program, _, batch = held.prepare(problems, callee)
         flat = (a.reshape(*batch.shape, -1).astype(centre.x.dtype) for a in (values, errors))
         centre = centre._replace(values=next(flat), errors=next(flat))
         ends = profile_ends(program, batch, engine_for(callee, engine), centre)
         return tuple(end.reshape(values.shape) for end in ends)
 
-    return carry_out(read, is_wide(x, args), (x, args, bounds))
+    return carry_out(read, is_wide_call(x, args), (x, args, bounds))
 
 
 def with_intervals(program: Fitting, batch: Batch, engine: Engine, fit: Fit, level: float) -> Fit:

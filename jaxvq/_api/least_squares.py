@@ -9,13 +9,13 @@ from jaxvq._api.call import Pose, Solved, carry_out
 from jaxvq._common.arrays import PyTree, Scalar
 from jaxvq._common.precision import is_widened
 from jaxvq._inputs.bounds import of_a_fit
+from jaxvq._inputs.data import is_plain_list
 from jaxvq._inputs.fit_options import check_size, read_options
-from jaxvq._inputs.points import as_point, as_residuals, in_float64, is_plain_list
-from jaxvq._inputs.precision import is_wide
+from jaxvq._inputs.points import as_point, as_residuals, in_float64, is_wide_call
 from jaxvq._inputs.problems import SINGLE, Problems
 from jaxvq._solvers.least_squares.fit import Fit
 from jaxvq._tracing.calls import Part
-from jaxvq._tracing.choose import Callee, callee_for
+from jaxvq._tracing.choose import Callee
 from jaxvq._updates.rules import Rule
 
 
@@ -67,58 +67,37 @@ def least_squares(
         absolute_sigma: Whether the residuals have variance 1. Otherwise the covariance is scaled
             by the reduced χ².
         kwargs: Keyword arguments for `residuals`, shared by the batch.
-        method: See `curve_fit`.
-        gtol: See `curve_fit`.
-        maxiter: See `curve_fit`.
-        maxfev: See `curve_fit`.
-        x_scale: See `curve_fit`.
-        diff: See `curve_fit`.
-        engine: See `curve_fit`.
-        scipy_options: See `curve_fit`.
+        method: It and the rest are as for `curve_fit`.
     """
     if not callable(residuals):
         raise TypeError(f"`residuals` must be a function of (x, *args), but got {residuals!r}.")
-    options = read_options(
-        loss,
-        f_scale,
-        absolute_sigma,
-        progress,
-        counts=False,
-        level=level,
-        method=method,
-        gtol=gtol,
-        maxiter=maxiter,
-        maxfev=maxfev,
-        x_scale=x_scale,
-        diff=diff,
-        engine=engine,
-        **scipy_options,
-    )
+    own = dict(level=level, method=method, gtol=gtol, maxiter=maxiter, maxfev=maxfev)
+    own |= dict(x_scale=x_scale, diff=diff, engine=engine, **scipy_options)
+    options = read_options(loss, f_scale, absolute_sigma, progress, counts=False, **own)
     sides = of_a_fit(bounds)
     if sides is not None and isinstance(x0, list | tuple) and not is_plain_list(x0):
         sides = bounds
     call = functools.partial(_with_keywords, kwargs or {})
-    parts, axes = [Part("residuals", residuals, as_residuals, call=call)], in_axes
+    parts = [Part("residuals", residuals, as_residuals, call=call)]
+    axes = SINGLE if in_axes is None else in_axes
 
     def pose(problems: Problems, callee: Callee) -> Callable[[], Solved]:
-        posed = fitting.pose(problems, callee, options)
+        posed = fitting.pose_fit(problems, callee, options)
 
         def finish() -> Solved:
             fit = posed.with_intervals(posed.solve())
-            return Solved(posed.with_residuals(fit) if axes is None else fit, fit.x, fit.success)
+            return Solved(posed.with_residuals(fit) if axes is SINGLE else fit, fit.x, fit.success)
 
         return finish
 
     def read() -> tuple[Callee, Pose]:
         start = in_float64(as_point(x0)) if is_widened() else as_point(x0)
         limits = dict(bounds=sides, x_scale=options.x_scale, check=check_size)
-        problems = Problems.read(
-            parts, start, args, SINGLE if axes is None else axes, options.solver, **limits
-        )
-        return callee_for(problems.calls, problems.count), functools.partial(pose, problems)
+        problems = Problems.read(parts, start, args, axes, options.solver, **limits)
+        return problems.callee(), functools.partial(pose, problems)
 
     given = x0, args, kwargs, sides, f_scale, options.solver, x_scale
-    return carry_out(read, is_wide(x0, (args, kwargs)), given)
+    return carry_out(read, is_wide_call(x0, (args, kwargs)), given)
 
 
 def _with_keywords(kwargs: Mapping[str, Any], function: Any, x: PyTree, args: Any) -> Any:

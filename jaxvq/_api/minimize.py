@@ -9,9 +9,9 @@ import jax
 from jaxvq._api.request import Request
 from jaxvq._common.arrays import PyTree, Scalar
 from jaxvq._common.checks import is_known
-from jaxvq._inputs.callback import as_callback
-from jaxvq._inputs.constraints import as_demands
+from jaxvq._inputs.constraints import as_constraints
 from jaxvq._inputs.options import (
+    as_callback,
     early_stops,
     scipy_options,
     solver_from,
@@ -20,7 +20,7 @@ from jaxvq._inputs.options import (
 )
 from jaxvq._inputs.points import as_point
 from jaxvq._inputs.problems import SINGLE
-from jaxvq._solvers.quasi_newton.options import MAX_DENSE_BYTES
+from jaxvq._solvers.quasi_newton.descent import MAX_DENSE_BYTES
 from jaxvq._solvers.result import Result
 from jaxvq._updates.line_searches import DEFAULT_SEARCH, LineSearch
 from jaxvq._updates.rules import Rule
@@ -85,15 +85,9 @@ def minimize(
         x_scale: Each variable's typical size: a scalar or like `x0`. By default it is found.
         diff: `"reverse"`, `"forward"`, or `"auto"`, which goes forward where reverse mode cannot.
         engine: `"xla"`, `"native"`, or `"auto"`, which takes the native one on a CPU where it can.
-        method: See `Solver`.
-        storage: See `Solver`. By default it is dense, and from 400 variables limited memory,
+        method: It and the options from here to `max_dense_bytes` are those of `Solver`.
+        storage: By default it is dense, and from 400 variables limited memory,
             unless another option needs the matrix.
-        line_search: See `Solver`.
-        gtol: See `Solver`.
-        norm: See `Solver`.
-        maxiter: See `Solver`.
-        maxfev: See `Solver`.
-        max_dense_bytes: See `Solver`.
         jac: SciPy's way to give the gradient: `jac(x, *args)`, or True if `fun` returns it second.
         hess: Ignored with a warning, as by SciPy's own quasi-Newton methods.
         hessp: Likewise.
@@ -116,7 +110,7 @@ def minimize(
         solver_from(given),
         has_aux,
         bounds,
-        as_demands(constraints),
+        as_constraints(constraints),
         given.get("hess_inv0", hess_inv0),
         given.get("x_scale", x_scale),
         keep_hess_inv,
@@ -191,31 +185,12 @@ def minimize_batch(
         keep_hess_inv: As for `minimize`. It takes n² numbers for each problem.
         history: As for `minimize`.
         progress: Whether to draw a progress bar on standard error.
-        x_scale: As for `minimize`.
-        diff: As for `minimize`.
-        engine: As for `minimize`.
-        method: See `Solver`.
-        storage: As for `minimize`. `keep_hess_inv` keeps the default dense.
-        line_search: See `Solver`.
-        gtol: See `Solver`.
-        norm: See `Solver`.
-        maxiter: See `Solver`.
-        maxfev: See `Solver`.
-        max_dense_bytes: See `Solver`.
+        x_scale: It and the rest are as for `minimize`. `keep_hess_inv` keeps the default storage
+            dense.
     """
     own = dict(method=method, storage=storage, line_search=line_search, gtol=gtol, norm=norm)
     own |= dict(maxiter=maxiter, maxfev=maxfev, max_dense_bytes=max_dense_bytes)
-    return Request(
-        solver_from(own),
-        has_aux,
-        bounds,
-        as_demands(constraints),
-        hess_inv0,
-        x_scale,
-        keep_hess_inv,
-        history,
-        diff,
-        engine,
-        progress,
-        may_limit=storage is None and not keep_hess_inv,
-    ).solve(fun, x0, args, in_axes)
+    posing = solver_from(own), has_aux, bounds, as_constraints(constraints), hess_inv0, x_scale
+    may_limit = storage is None and not keep_hess_inv
+    request = Request(*posing, keep_hess_inv, history, diff, engine, progress, may_limit=may_limit)
+    return request.solve(fun, x0, args, in_axes)

@@ -5,26 +5,23 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-
-from jaxvq._api import implicit, implicit_constrained
+from jaxvq._api import implicit
 from jaxvq._api.call import Solved, carry_out, engine_for
 from jaxvq._common import checks
 from jaxvq._common.arrays import PyTree
 from jaxvq._common.precision import in_numpy, is_widened
 from jaxvq._engines import Batch, check_engine, solve
-from jaxvq._engines.callback import run_with_callback
-from jaxvq._engines.stepwise import Callback
-from jaxvq._engines.transformations import transformable
-from jaxvq._inputs import constraints, precision
-from jaxvq._inputs.constraints import Demand
+from jaxvq._engines.batch import transformable
+from jaxvq._engines.stepwise import Callback, run_with_callback
+from jaxvq._inputs import constraints, points
+from jaxvq._inputs.constraints import AnyConstraint
 from jaxvq._inputs.points import as_objective
 from jaxvq._inputs.problems import Problems
-from jaxvq._solvers.quasi_newton.options import Options, has_room_for_a_matrix
+from jaxvq._solvers.quasi_newton.descent import Options, has_room_for_a_matrix
 from jaxvq._solvers.quasi_newton.program import EarlyStops, FirstDescent, Form, Minimization
 from jaxvq._solvers.result import Result
 from jaxvq._solvers.sqp.program import ConstrainedMinimization
-from jaxvq._tracing.choose import Callee, callee_for
+from jaxvq._tracing.choose import Callee
 from jaxvq._tracing.derivatives import given_gradient, value_and_gradient, with_constraints
 from jaxvq._tracing.objective import derivatives
 from jaxvq._updates.storages import LimitedMemory
@@ -40,7 +37,7 @@ class Request:
     solver: Options
     has_aux: bool = False
     bounds: Any = None
-    demands: tuple[Demand, ...] = ()
+    demands: tuple[AnyConstraint, ...] = ()
     hess_inv0: Any = None
     x_scale: Any = None
     keep_hess_inv: bool = False
@@ -60,13 +57,11 @@ class Request:
     def solve(self, fun: Callable[..., Any], x0: PyTree, args: Any, in_axes: Any) -> Result:
         def read() -> Any:
             problems = self.read(fun, x0, args, in_axes)
-            return callee_for(problems.calls, problems.count), functools.partial(
-                self.pose, problems
-            )
+            return problems.callee(), functools.partial(self.pose, problems)
 
         given = x0, args, self.bounds, self.solver, self.hess_inv0, self.x_scale
         sides = [(each.lower, each.upper) for each in self.demands]
-        return carry_out(read, precision.is_wide(x0, args), (given, sides))
+        return carry_out(read, points.is_wide_call(x0, args), (given, sides))
 
     def read(self, fun: Callable[..., Any], x0: PyTree, args: Any, in_axes: Any) -> Problems:
         check_engine(self.engine)
@@ -92,12 +87,8 @@ class Request:
         run = functools.partial(solve, program, engine=engine, progress=bool(self.progress))
         if (callback := self.callback) is not None:
             shown = in_numpy if is_widened() else lambda so_far: so_far
-            run = functools.partial(
-                run_with_callback,
-                program,
-                lambda a: callback(whole(shown(a), restore)),
-                callee.host,
-            )
+            watch = lambda so_far: callback(whole(shown(so_far), restore))  # noqa: E731
+            run = functools.partial(run_with_callback, program, watch, callee.host)
 
         def finish() -> Solved:
             result = transformable(run, differentiable, batch)
@@ -123,16 +114,10 @@ class Request:
             problem=batch.problem._replace(sides=sides),
             axes=(*batch.axes, *((0,) * (side.ndim - 1) for side in sides)),
         )
-        dtypes = *layout.dtypes, layout.dtype, *(each.value.dtype for each in function.outputs)
-        eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
-        program = ConstrainedMinimization(
-            shared, shapes, bool(self.keep_hess_inv), int(self.history), eps
-        )
-        return (
-            program,
-            functools.partial(implicit_constrained.differentiable, layout, evaluate),
-            batch,
-        )
+        eps = layout.coarsest(*(each.value.dtype for each in function.outputs))
+        kept = bool(self.keep_hess_inv), int(self.history)
+        differentiable = functools.partial(implicit.differentiable_constrained, layout, evaluate)
+        return ConstrainedMinimization(shared, shapes, *kept, eps), differentiable, batch
 
     def _form(self, problems: Problems) -> Form | None:
         if not self.keep_hess_inv:

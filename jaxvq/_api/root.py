@@ -16,20 +16,17 @@ from jaxvq._common.arrays import PyTree, Scalar, array_module, matvec
 from jaxvq._common.layout import Layout
 from jaxvq._common.precision import is_widened
 from jaxvq._engines import solve
-from jaxvq._engines.transformations import transformable
+from jaxvq._engines.batch import transformable
 from jaxvq._inputs.fit_options import check_size, read_options
-from jaxvq._inputs.points import as_point, as_residuals, in_float64
-from jaxvq._inputs.precision import is_wide
+from jaxvq._inputs.points import as_point, as_residuals, in_float64, is_wide_call
 from jaxvq._inputs.problems import SINGLE, Problems
 from jaxvq._solvers.endings import Ending
 from jaxvq._solvers.least_squares.triangle import reciprocal
 from jaxvq._solvers.result import Result
-from jaxvq._solvers.roots.bracket import Bracketing
-from jaxvq._solvers.roots.system import RootFinding
+from jaxvq._solvers.roots import Bracketing, RootFinding
 from jaxvq._tracing.calls import Part
-from jaxvq._tracing.choose import Callee, callee_for
-from jaxvq._tracing.jacobian import Observed
-from jaxvq._tracing.rounding import WithTerms
+from jaxvq._tracing.choose import Callee
+from jaxvq._tracing.derivatives import Observed, WithTerms
 
 
 def root(
@@ -98,7 +95,7 @@ def root(
         start = in_float64(as_point(x0)) if is_widened() else x0
         axes = SINGLE if in_axes is None else in_axes
         problems = Problems.read([part], start, args, axes, solver, bounds=bounds, check=check_size)
-        return callee_for(problems.calls, problems.count), functools.partial(pose, problems)
+        return problems.callee(), functools.partial(pose, problems)
 
     def pose(problems: Problems, callee: Callee) -> Callable[[], Solved]:
         derive = WithTerms(diff == "auto", callee.host is not None)
@@ -125,7 +122,7 @@ def root(
 
         return finish
 
-    result = carry_out(read, is_wide(x0, args), (x0, args, bounds, solver))
+    result = carry_out(read, is_wide_call(x0, args), (x0, args, bounds, solver))
     is_one = in_axes is None and checks.is_known(result.ending)
     if is_one and result.ending == Ending.SAME_SIGN.value:
         raise ValueError(f"`fun` has the same sign at both ends of the `bracket` {bracket}.")

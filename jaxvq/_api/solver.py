@@ -4,21 +4,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvq._common.arrays import PyTree, Scalar
+from jaxvq._common.arrays import PyTree, Scalar, over
 from jaxvq._common.layout import Layout
 from jaxvq._common.precision import asks_for_float32, can_widen, in_numpy, is_single, widened
 from jaxvq._inputs.bounds import as_bounds
 from jaxvq._inputs.options import prepare
 from jaxvq._inputs.points import as_point, as_value
 from jaxvq._solvers.certificate import Point, Precision
-from jaxvq._solvers.certificate.record import Record
+from jaxvq._solvers.certificate.site import Record
 from jaxvq._solvers.quasi_newton import rounds
-from jaxvq._solvers.quasi_newton.descent import Machine
-from jaxvq._solvers.quasi_newton.options import Options, first_descent, machine_for
+from jaxvq._solvers.quasi_newton.descent import Machine, Options, first_descent, machine_for
 from jaxvq._solvers.quasi_newton.program import result_of
 from jaxvq._solvers.quasi_newton.rounds import Solve
 from jaxvq._solvers.result import Result
@@ -113,9 +111,7 @@ class Solver(Options):
             sides = box and tuple(map(Layout.of(point).unflatten, box))
             return _init(self, point, sides, None, None)
 
-        for _ in np.shape(lane.fun):
-            blank = jax.vmap(blank)
-        return upgrade_state(state, blank(state.point, lane.box))
+        return upgrade_state(state, over(blank, np.ndim(lane.fun))(state.point, lane.box))
 
 
 def _in_float64(is_wide: bool, given: PyTree, compute: Callable[[], T]) -> T:
@@ -126,8 +122,7 @@ def _in_float64(is_wide: bool, given: PyTree, compute: Callable[[], T]) -> T:
 
 
 def _precision(layout: Layout) -> Precision:
-    eps = max(float(jnp.finfo(dtype).eps) for dtype in (*layout.dtypes, layout.dtype))
-    return Precision(eps, eps, False)
+    return Precision(layout.coarsest(), layout.coarsest(), False)
 
 
 def _state(machine: Machine, solve: Solve) -> SolverState:
@@ -139,12 +134,8 @@ def _state(machine: Machine, solve: Solve) -> SolverState:
 def _init(solver: Solver, x0: PyTree, bounds: Any, hess_inv0: Any, x_scale: Any) -> SolverState:
     machine = machine_for(solver, layout := Layout.of(x0))
     descent = first_descent(solver, x0, bounds, hess_inv0, x_scale)
-    return _state(
-        machine,
-        rounds.for_telling(
-            machine, _precision(layout), Solve(descent, Record.first(descent.x, True))
-        ),
-    )
+    solve = Solve(descent, Record.first(descent.x, True))
+    return _state(machine, rounds.for_telling(machine, _precision(layout), solve))
 
 
 @jax.jit

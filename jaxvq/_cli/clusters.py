@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxvq._api.minimize import minimize_batch
-from jaxvq._cli.flags import natural, positive
+from jaxvq._cli.report import natural, positive
 from jaxvq._engines.choose import default_engine, distrust
 from jaxvq._solvers.result import Result
 

@@ -16,8 +16,7 @@ from jax import Array
 
 from jaxvq._api.curve_fit import curve_fit
 from jaxvq._api.minimize import minimize_batch
-from jaxvq._cli.flags import positive
-from jaxvq._cli.report import Row, column, markdown, save
+from jaxvq._cli.report import Row, column, markdown, positive, save
 from jaxvq._engines.choose import distrust
 
 # Rounding can send a start to another minimum, or decide a close call at its end.

@@ -1,6 +1,7 @@
 """Table 2: the norm of the influence function in three random setups."""
 
 import argparse
+import functools
 import itertools
 from typing import Any
 
@@ -9,9 +10,7 @@ import numpy as np
 
 from jaxvq import robustness
 from jaxvq._cli import paper
-from jaxvq._cli.flags import add_sweep_flags
-from jaxvq._cli.report import Row, column, groups
-from jaxvq._common.progress import Bar
+from jaxvq._cli.report import Row, add_sweep_flags, column, counted, groups
 from jaxvq._updates.potentials import Power
 from jaxvq.robustness._sweep import SETUPS
 
@@ -33,30 +32,14 @@ def compute(flags: argparse.Namespace) -> list[Row]:
         Power(gamma).check(n)
     cells = list(itertools.product(paper.FORMS, flags.setup, gammas, sizes))
     key, rows = jax.random.key(flags.seed), []
-    with Bar(len(cells), unit="cells") as bar:
-        for form, setup, gamma, n in cells:
-            rule, inverse = paper.FORMS[form]
-            norms = np.asarray(
-                robustness.influence_sweep(
-                    key, rule(Power(gamma)), n=n, setup=setup, draws=draws, inverse=inverse
-                )
-            )
-            low, median, high = np.quantile(norms, [0.05, 0.5, 0.95]).tolist()
-            theirs = paper.influence(form, setup, gamma, n)
-            rows.append(
-                dict(
-                    form=form,
-                    setup=setup,
-                    gamma=gamma,
-                    n=n,
-                    paper=theirs,
-                    mean=float(norms.mean()),
-                    q05=low,
-                    median=median,
-                    q95=high,
-                )
-            )
-            bar.add(1)
+    for form, setup, gamma, n in counted(cells):
+        rule, inverse = paper.FORMS[form]
+        sweep = functools.partial(robustness.influence_sweep, n=n, setup=setup, draws=draws)
+        norms = np.asarray(sweep(key, rule(Power(gamma)), inverse=inverse))
+        low, median, high = np.quantile(norms, [0.05, 0.5, 0.95]).tolist()
+        theirs = paper.influence(form, setup, gamma, n)
+        row = dict(form=form, setup=setup, gamma=gamma, n=n, paper=theirs)
+        rows.append(row | dict(mean=float(norms.mean()), q05=low, median=median, q95=high))
     return rows
 
 

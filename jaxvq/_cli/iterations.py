@@ -1,6 +1,7 @@
 """Table 3: iterations of BFGS and DFP under line-search noise, and of V-BFGS beside them."""
 
 import argparse
+import functools
 import itertools
 from typing import Any
 
@@ -11,9 +12,7 @@ from jax import Array
 
 from jaxvq import robustness
 from jaxvq._cli import paper
-from jaxvq._cli.flags import add_sweep_flags
-from jaxvq._cli.report import Row, column, groups
-from jaxvq._common.progress import Bar
+from jaxvq._cli.report import Row, add_sweep_flags, column, counted, groups
 from jaxvq._updates.line_searches import Exact, Perturbed
 from jaxvq._updates.potentials import Power
 from jaxvq._updates.rules import NAMED_RULES, VBFGS
@@ -30,16 +29,9 @@ def objective(x: Array, nonlinear: bool) -> Array:
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_sweep_flags(parser, "100; with --full also 500 1000", "none", "runs a cell (20)")
-    parser.add_argument(
-        "--rho",
-        type=float,
-        nargs="*",
-        default=[0.25, 0.5, 0.9],
-        help="V-BFGS rows, by rho (0.25 0.5 0.9)",
-    )
-    parser.add_argument(
-        "--noise", type=float, nargs="+", default=paper.NOISES, help="levels h (0 0.1 0.2 0.3)"
-    )
+    add = functools.partial(parser.add_argument, type=float)
+    add("--rho", nargs="*", default=[0.25, 0.5, 0.9], help="V-BFGS rows, by rho (0.25 0.5 0.9)")
+    add("--noise", nargs="+", default=paper.NOISES, help="levels h (0 0.1 0.2 0.3)")
 
 
 def compute(flags: argparse.Namespace) -> list[Row]:
@@ -52,30 +44,16 @@ def compute(flags: argparse.Namespace) -> list[Row]:
     for n, rule in itertools.product(sizes, rules.values()):
         rule.check(n)
     cells = list(itertools.product((1, 2), sizes, rules))
-    with Bar(len(cells), unit="sweeps") as bar:
-        for problem, n, method in cells:
-            starts = np.random.default_rng(flags.seed).normal(0, 10, (flags.draws or 20, n))
-            options = dict(method=rules[method], gtol=n * 1e-5, norm=2, maxiter=50_000)
-            result = robustness.line_search_sweep(
-                key, objective, starts, (problem == 2,), noise=flags.noise, **options
-            )  # type: ignore[arg-type]
-            for noise, nit, status in zip(
-                flags.noise, np.asarray(result.nit), np.asarray(result.status), strict=True
-            ):
-                theirs = paper.iterations(problem, method, n, noise)
-                rows.append(
-                    dict(
-                        problem=problem,
-                        n=n,
-                        method=method,
-                        noise=noise,
-                        paper=theirs,
-                        mean=float(nit.mean()),
-                        std=float(nit.std()),
-                        unconverged=int(np.count_nonzero(status)),
-                    )
-                )
-            bar.add(1)
+    for problem, n, method in counted(cells):
+        starts = np.random.default_rng(flags.seed).normal(0, 10, (flags.draws or 20, n))
+        options: Any = dict(method=rules[method], gtol=n * 1e-5, norm=2, maxiter=50_000)
+        problems = objective, starts, (problem == 2,)
+        result = robustness.line_search_sweep(key, *problems, noise=flags.noise, **options)
+        steps, failures = np.asarray(result.nit), np.count_nonzero(result.status, axis=1).tolist()
+        for noise, nit, count in zip(flags.noise, steps, failures, strict=True):
+            theirs = paper.iterations(problem, method, n, noise)
+            row = dict(problem=problem, n=n, method=method, noise=noise, paper=theirs)
+            rows.append(row | dict(mean=float(nit.mean()), std=float(nit.std()), unconverged=count))
     return rows
 
 

@@ -1,4 +1,4 @@
-"""A table of rows, on the screen, in a CSV file and as a plot."""
+"""What the commands share: flags, and a table on the screen, in a CSV file and as a plot."""
 
 import argparse
 import csv
@@ -7,6 +7,37 @@ import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
+
+from jaxvq._engines.progress import progress_bar
+
+
+def positive(text: str) -> int:
+    if not text.isdigit() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"must be a positive integer, but got {text!r}")
+    return int(text)
+
+
+def natural(text: str) -> int:
+    if not text.isdigit() or int(text) >= 2**31:
+        raise argparse.ArgumentTypeError(f"must be an integer in [0, 2^31), but got {text!r}")
+    return int(text)
+
+
+def add_sweep_flags(parser: argparse.ArgumentParser, sizes: str, gammas: str, draws: str) -> None:
+    """Each string is the default, in words."""
+    parser.add_argument(
+        "--sizes",
+        "--n",
+        type=positive,
+        nargs="+",
+        metavar="N",
+        help=f"numbers of variables ({sizes})",
+    )
+    parser.add_argument("--gamma", type=float, nargs="+", help=f"exponents of Power ({gammas})")
+    parser.add_argument("--draws", type=positive, help=draws)
+    parser.add_argument("--seed", type=natural, default=argparse.SUPPRESS, help="random seed (0)")
+    parser.add_argument("--full", action="store_true", help="run the paper's sizes")
+
 
 Row = dict[str, Any]
 
@@ -93,3 +124,10 @@ def _text(value: Any) -> str:
     if value is None:
         return "-"
     return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def counted(cells: list[Any]) -> Iterator[Any]:
+    with progress_bar(len(cells), True, "cells") as show:
+        for done, cell in enumerate(cells, 1):
+            yield cell
+            show(done)

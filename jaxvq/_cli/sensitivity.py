@@ -1,6 +1,7 @@
 """Table 1: how the worst influence grows with the condition number."""
 
 import argparse
+import functools
 import itertools
 from typing import Any
 
@@ -9,10 +10,8 @@ import numpy as np
 
 from jaxvq import robustness
 from jaxvq._cli import paper
-from jaxvq._cli.flags import add_sweep_flags
-from jaxvq._cli.report import Row, column, groups
+from jaxvq._cli.report import Row, add_sweep_flags, column, counted, groups
 from jaxvq._common.checks import require
-from jaxvq._common.progress import Bar
 from jaxvq._updates.potentials import Power
 
 
@@ -41,30 +40,15 @@ def compute(flags: argparse.Namespace) -> list[Row]:
     )
     cells = list(itertools.product(sizes, paper.FORMS, gammas, flags.condition))
     key, rows = jax.random.key(flags.seed), []
-    with Bar(len(cells), unit="cells") as bar:
-        for n, form, gamma, kappa in cells:
-            rule, inverse = paper.FORMS[form]
-            norms = [
-                robustness.sensitivity(
-                    key, rule(Power(gamma)), s, y, condition=kappa, inverse=inverse
-                ).norm
-                for s, y in _pairs(flags.seed, draws, n)
-            ]
-            verdict = "finite" if (form, gamma) == ("V-BFGS-B", 0) else "infinite"
-            low, median, high = np.quantile(norms, [0, 0.5, 1]).tolist()
-            rows.append(
-                dict(
-                    n=n,
-                    form=form,
-                    gamma=gamma,
-                    condition=kappa,
-                    paper=verdict,
-                    median=median,
-                    min=low,
-                    max=high,
-                )
-            )
-            bar.add(1)
+    for n, form, gamma, kappa in counted(cells):
+        rule, inverse = paper.FORMS[form]
+        search = functools.partial(robustness.sensitivity, condition=kappa, inverse=inverse)
+        pairs = _pairs(flags.seed, draws, n)
+        norms = [search(key, rule(Power(gamma)), s, y).norm for s, y in pairs]
+        verdict = "finite" if (form, gamma) == ("V-BFGS-B", 0) else "infinite"
+        low, median, high = np.quantile(norms, [0, 0.5, 1]).tolist()
+        row = dict(n=n, form=form, gamma=gamma, condition=kappa, paper=verdict)
+        rows.append(row | dict(median=median, min=low, max=high))
     return rows
 
 

@@ -146,3 +146,16 @@ def is_key(leaf: Any) -> bool:
 
 def log_det_of_factor(factor: Array) -> Array:
     return 2 * jnp.sum(jnp.log(jnp.diagonal(factor)))
+
+
+def zeros_like(shapes: T) -> T:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def is_array(leaf: object) -> bool:
+    return isinstance(leaf, Array | np.ndarray | np.generic)
+
+
+def over(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
+    """`function`, mapped over so many axes in front."""
+    return function if rank == 0 else jax.vmap(over(function, rank - 1))

@@ -1,6 +1,8 @@
-"""Argument checks that raise on known values and give a flag for traced ones."""
+"""Argument checks, which give a flag for a traced value, and warnings."""
 
+import inspect
 import numbers
+import warnings
 from typing import Any
 
 import jax
@@ -95,3 +97,12 @@ def positive_definite(name: str, matrix: Any) -> Flag:
     except np.linalg.LinAlgError:
         lowest = np.linalg.eigvalsh(matrix).min()
         raise ValueError(message.format(f"the eigenvalue {lowest:.3g}")) from None
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(
+        ("jaxvq.", "scipy.")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -64,11 +64,8 @@ def promoted(tree: Any) -> Any:
 
     def promote(leaf: Any) -> Any:
         dtype = getattr(leaf, "dtype", None)
-        return (
-            leaf
-            if dtype is None or wider(dtype) == dtype
-            else jnp.asarray(leaf).astype(wider(dtype))
-        )
+        is_wide = dtype is None or wider(dtype) == dtype
+        return leaf if is_wide else jnp.asarray(leaf).astype(wider(dtype))
 
     return jax.tree.map(promote, tree)
 
@@ -80,11 +77,9 @@ def in_double_precision(jaxpr: Any, *inputs: Any) -> list[Any]:
     known = dict(zip([*body.constvars, *body.invars], given, strict=True))
 
     def read(atom: Any) -> Any:
-        return (
-            promoted(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
-            if isinstance(atom, Literal)
-            else known[atom]
-        )
+        if isinstance(atom, Literal):
+            return promoted(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+        return known[atom]
 
     for equation in body.eqns:
         operands, name = list(map(read, equation.invars)), equation.primitive.name

@@ -1,9 +1,10 @@
-"""A machine's edge: between a user's pytree and one real vector."""
+"""Pytrees: a user's as one real vector, and the base of our own."""
 
 import dataclasses
 import functools
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +56,10 @@ class Layout:
         parts = zip(self.sizes, spacings, strict=True)
         return jnp.concatenate([jnp.full(size, eps, self.dtype) for size, eps in parts])
 
+    def coarsest(self, *others: Any) -> float:
+        """The largest relative spacing among its dtypes and these."""
+        return max(float(jnp.finfo(dtype).eps) for dtype in (*self.dtypes, self.dtype, *others))
+
     def flatten(self, tree: PyTree, name: str = "x") -> Array:
         leaves, treedef = jax.tree.flatten(tree)
         shapes = tuple(jnp.shape(leaf) for leaf in leaves)
@@ -67,18 +72,16 @@ class Layout:
             jnp.stack([jnp.real(leaf), jnp.imag(leaf)], axis=-1) if dtype.kind == "c" else leaf
             for leaf, dtype in zip(leaves, self.dtypes, strict=True)
         ]
-        return jnp.concatenate([_whole(jnp.asarray(part, self.dtype)).ravel() for part in parts])
+        return jnp.concatenate(
+            [replicated(jnp.asarray(part, self.dtype)).ravel() for part in parts]
+        )
 
     def unflatten(self, vector: Array) -> PyTree:
-        leaves = [
-            (lax.complex(part[::2], part[1::2]) if dtype.kind == "c" else part)
-            .astype(dtype)
-            .reshape(shape)
-            for part, shape, dtype in zip(
-                self._split(vector), self.shapes, self.dtypes, strict=True
-            )
-        ]
-        return jax.tree.unflatten(self.treedef, leaves)
+        def leaf(part: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+            part = lax.complex(part[::2], part[1::2]) if dtype.kind == "c" else part
+            return part.astype(dtype).reshape(shape)
+
+        return self.treedef.unflatten(map(leaf, self.split(vector), self.shapes, self.dtypes))
 
     def to_vector(self, tree: PyTree) -> np.ndarray:
         """`flatten` in NumPy, and in float64."""
@@ -117,19 +120,19 @@ class Layout:
         """Round to what the leaves can hold. XLA may drop a pair of casts, but not this."""
         if not (self.is_coarse or is_wider):
             return vector
-        parts = zip(self._split(vector), map(jnp.finfo, self.dtypes), strict=True)
+        parts = zip(self.split(vector), map(jnp.finfo, self.dtypes), strict=True)
         return jnp.concatenate(
             [lax.reduce_precision(x, info.nexp, info.nmant) for x, info in parts]
         )
 
-    def _split(self, vector: Array) -> list[Array]:
+    def split(self, vector: Array) -> list[Array]:
         if len(self.sizes) == 1:
             return [vector]
         return jnp.split(vector, np.cumsum(self.sizes)[:-1].tolist())
 
 
-def _whole(leaf: Array) -> Array:
-    """The vector is not split among devices. On a mesh's explicit axes JAX must be told so."""
+def replicated(leaf: Array) -> Array:
+    """The whole array on each device. On a mesh's explicit axes JAX must be told so."""
     sharding = jax.typeof(leaf).sharding
     if not any(sharding.spec):
         return leaf
@@ -139,3 +142,48 @@ def _whole(leaf: Array) -> Array:
 
 def inexact(dtype: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
+
+
+@dataclass_transform(frozen_default=True)
+class Struct:
+    """Subclasses become frozen dataclasses and pytrees.
+
+    Strings and the fields named in `_static` belong to the structure; the rest are children.
+    JAX rebuilds pytrees around placeholders, so rebuilding skips the checks in `__post_init__`.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True)(cls)
+        jax.tree_util.register_pytree_with_keys(
+            cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
+        )
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        names, children, static = [], [], []
+        for name, value in sorted(vars(self).items()):
+            if name in self._static or isinstance(value, str):
+                static.append((name, value))
+            else:
+                names.append(name)
+                children.append(value)
+        return children, (tuple(names), tuple(static))
+
+    def _flatten_with_keys(self) -> tuple[list[Any], Any]:
+        children, (names, static) = self._flatten()
+        keys = map(jax.tree_util.GetAttrKey, names)
+        return list(zip(keys, children, strict=True)), (names, static)
+
+    @classmethod
+    def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
+        names, static = structure
+        node = object.__new__(cls)
+        vars(node).update(zip(names, children, strict=True))
+        vars(node).update(static)
+        return node
+
+    def _replace(self, **changes: Any) -> Self:
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node

@@ -15,7 +15,7 @@ from jaxvq._common.arrays import PyTree, is_key
 from jaxvq._common.jaxprs import equations, in_haste
 from jaxvq._engines.batch import Batch
 from jaxvq._engines.kernels import settings
-from jaxvq._solvers.endings import Ending, is_success
+from jaxvq._solvers.endings import Ending, is_any, is_success
 from jaxvq._solvers.program import Handover, Problem, Program, final
 
 # So many problems are checked, and so many successes, spread from the first to the last.
@@ -34,22 +34,14 @@ _MARGIN = 16
 def audit(program: Program, batch: Batch, results: PyTree) -> str | None:
     """How the results differ from JAX's by more than rounding explains, if they do."""
     count = len(jax.tree.leaves(problem := batch.problem._replace(earlier=None)))
-    batch, claims, results = (
-        Batch(problem, batch.shape, batch.axes[:count]),
-        successes(results),
-        final(results),
-    )
+    batch, claims = Batch(problem, batch.shape, batch.axes[:count]), successes(results)
+    results = final(results)
     rows = np.union1d(_spread(np.arange(batch.count)), _spread(claims))
     cases = [_case(batch, results, np.unravel_index(row, batch.shape or 1)) for row in rows]
     # The passes of one solve have the same evidence.
     leaves, structure = jax.tree.flatten(cases[0])
-    key = (
-        "evidence",
-        structure,
-        *map(jax.typeof, leaves),
-        getattr(program, "loss", None),
-        settings(),
-    )
+    loss = getattr(program, "loss", None)
+    key = "evidence", structure, *map(jax.typeof, leaves), loss, settings()
     if key not in (kept := program.objective.programs):
         traced = jax.jit(lambda *case: program.evidence(*case)).trace(*cases[0])
         kept[key] = in_haste(traced.lower()), list(equations(traced.jaxpr.eqns))
@@ -73,7 +65,7 @@ def successes(results: PyTree) -> np.ndarray:
     if isinstance(results, Handover):
         # A pass leaves what it has found to be judged by the next.
         ending: Any = np.asarray(results.result.ending)
-        waits = (ending == Ending.STALLED) | (ending == Ending.UNCHECKED)
+        waits = is_any(ending, Ending.STALLED, Ending.UNCHECKED)
         return np.flatnonzero(is_success(ending) | waits)
     status: Any = np.asarray(getattr(results, "status", 0))
     return np.flatnonzero(is_success(status))

@@ -1,5 +1,7 @@
-"""A batch of problems, each a pytree of arrays."""
+"""A batch of problems, and how `vmap` widens it."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -8,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 from jaxvq._common.arrays import PyTree, is_key
 from jaxvq._common.checks import canary
-from jaxvq._common.node import Node
+from jaxvq._common.layout import Struct
 
 
-class Batch(Node):
+class Batch(Struct):
     """A grid of problems, with one dimension for each `vmap`. `shape == ()` is a single problem.
 
     A leaf has only the dimensions along which it varies, in front, so many starts times many data
@@ -67,3 +70,40 @@ class Batch(Node):
     def unflatten(self, results: PyTree) -> PyTree:
         """PyTrees by flat index, in the shape of the grid."""
         return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), results)
+
+
+@dataclasses.dataclass
+class Axes:
+    """A leaf's batch dimensions, wrapped so that they stay one leaf."""
+
+    axes: tuple[int, ...]
+
+
+Run = Callable[[Batch], PyTree]
+
+
+def transformable(run: Run, differentiable: Callable[[Run], Run], batch: Batch) -> PyTree:
+    """`run(batch)`, which never sees a tracer of `vmap` or of a derivative."""
+    if not batch.is_traced:
+        return run(batch)
+    # Under `jit`, `custom_jvp` fails on a NumPy array that `vmap` wraps, but not on its copy.
+    batch = jax.tree.map(lambda a: jnp.copy(a) if isinstance(a, jax.core.Tracer) else a, batch)
+    return differentiable(functools.partial(_batchable, run))(batch)
+
+
+def _batchable(run: Run, batch: Batch) -> PyTree:
+    """`run`, for which a `jax.vmap` is one more dimension of the batch."""
+    if not batch.is_traced:
+        return run(batch)
+    batchable = custom_vmap(lambda batch: run(batch))
+
+    @batchable.def_vmap
+    def widen(size: int, mapped: list[Any], batch: Batch) -> tuple[PyTree, PyTree]:
+        axes = tuple(
+            (0,) * varies + tuple(axis + 1 for axis in axes)
+            for varies, axes in zip(jax.tree.leaves(mapped), batch.axes, strict=True)
+        )
+        result = _batchable(run, batch._replace(shape=(size, *batch.shape), axes=axes))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return batchable(batch)

@@ -11,12 +11,12 @@ import jax
 from jaxvq._common.arrays import PyTree, setting
 from jaxvq._engines import stepwise, xla
 from jaxvq._engines.batch import Batch
-from jaxvq._engines.mesh import mesh_sharding
+from jaxvq._engines.mesh import device_of, mesh_sharding
 from jaxvq._solvers.program import Program
 
 ENGINES = "auto", "native", "xla"
 
-Engine = str | stepwise.Teller
+Engine = str | stepwise.HostEvaluator
 """One of those, or what evaluates a function on the host."""
 
 # What the native engine uses beyond JAX's stable core. Any release may drop one.
@@ -48,7 +48,7 @@ def run(program: Program, batch: Batch, engine: Engine = "auto", progress: bool 
         return otherwise(reason, batch, progress)
     from jaxvq._engines import native
 
-    request = native.Request(program, platform, engine == "native", progress)
+    request = native.KernelRequest(program, platform, engine == "native", progress)
     return native.run(request, batch, otherwise)
 
 
@@ -123,16 +123,7 @@ def _foreign(platform: str) -> str | None:
 
 
 def _platform(leaves: list[Any]) -> str:
-    device = _device(leaves)
+    device = device_of(leaves)
     if device.platform != "gpu":
         return device.platform
     return "cuda" if "cuda" in device.client.platform_version.lower() else "rocm"
-
-
-def _device(leaves: list[Any]) -> Any:
-    """Where JAX would compute: with an array that is committed to a device, or else by default."""
-    for leaf in leaves:
-        if not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", False):
-            return next(iter(leaf.devices()))
-    device = setting("jax_default_device")
-    return device if hasattr(device, "platform") else jax.devices(device)[0]

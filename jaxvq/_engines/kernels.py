@@ -10,17 +10,17 @@ import jax
 
 from jaxvq import _compiler
 from jaxvq._common.arrays import setting
-from jaxvq._common.warn import warn
+from jaxvq._common.checks import warn
 from jaxvq._compiler import Miscompiled, TooLong, Unsupported, cpu, cuda
 from jaxvq._engines.batch import Batch
 from jaxvq._solvers.program import Program
 
-Kernel = cpu.Kernel | cuda.Kernel
+Kernel = cpu.CpuKernel | cuda.GpuKernel
 
 _LOG = logging.getLogger("jaxvq")
 
 
-class Request(NamedTuple):
+class KernelRequest(NamedTuple):
     program: Program
     platform: str
     """Either "cpu" or "cuda". In a traced program it is a guess, until that is lowered."""
@@ -29,33 +29,30 @@ class Request(NamedTuple):
     progress: bool
 
 
-def obstacle(request: Request) -> str | None:
+def obstacle(request: KernelRequest) -> str | None:
     """Why there is no kernel, as far as that is known before anything is traced."""
     if request.platform == "cpu":
         return cpu.obstacle()
     return cuda.obstacle() or (None if request.insist else cuda.doubt())
 
 
-def kernel_for(request: Request, batch: Batch) -> Kernel | str:
+def kernel_for(request: KernelRequest, batch: Batch) -> Kernel | str:
     """The kernel, or why there is none."""
     if reason := obstacle(request):
         return reason
-    program, target = request.program, cpu if request.platform == "cpu" else cuda
+    program, on_a_cpu = request.program, request.platform == "cpu"
+    target = cpu.CpuSource if on_a_cpu else cuda.GpuSource
     # The passes of one solve share the code that was wrong.
     if batch.problem.earlier is not None and "fault" in program.objective.programs:
         return "the kernel of its first pass is wrong"
     jaxprs = jaxprs_for(program, batch)
     try:
         key = "source", request.platform, id(jaxprs), batch.axes, len(batch.shape)
-        source = kept(program, key, lambda: target.Source(jaxprs, batch.axes, len(batch.shape)))
+        source = kept(program, key, lambda: target(jaxprs, batch.axes, len(batch.shape)))
         if not request.insist and (reason := source.why_slower(batch.count)):
             return reason
         # The few problems of a late pass go their own ways, so large ones should share no vector.
-        is_late = (
-            request.platform == "cpu"
-            and batch.problem.earlier is not None
-            and not program.is_shortcut
-        )
+        is_late = on_a_cpu and batch.problem.earlier is not None and not program.is_shortcut
         kernel = source.compile(min(batch.count, 2) if is_late else batch.count)
     except TooLong as limit:
         reason = (
@@ -100,7 +97,12 @@ def jaxprs_for(program: Program, batch: Batch) -> _compiler.Jaxprs:
     problem = program.placed(batch.map(one_problem), "kernel")
     leaves, structure = jax.tree.flatten(problem)
     automaton = _compiler.Automaton(
-        program.start, program.trip, program.review, program.result, program.done, program.in_review
+        program.start,
+        program.step,
+        program.slow_step,
+        program.result,
+        program.done,
+        program.is_waiting,
     )
     key = "jaxprs", structure, *leaves, settings()
     return kept(program, key, lambda: _compiler.trace(automaton, problem))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jaxvq._common.arrays import PyTree
+from jaxvq._common.arrays import PyTree, setting
 from jaxvq._engines.batch import Batch
 
 
@@ -97,3 +97,12 @@ def place(leaf: Any, mesh: Any, spec: PartitionSpec) -> Any:
 
 def _spans_devices(mesh: Any) -> bool:
     return mesh.size > 1 and AxisType.Manual not in mesh.axis_types
+
+
+def device_of(arrays: PyTree) -> Any:
+    """Where JAX would compute: with an array that is committed to a device, or else by default."""
+    for leaf in jax.tree.leaves(arrays):
+        if not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", False):
+            return next(iter(leaf.devices()))
+    device = setting("jax_default_device")
+    return device if hasattr(device, "platform") else jax.local_devices(backend=device)[0]

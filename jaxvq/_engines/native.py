@@ -11,13 +11,13 @@ import numpy as np
 from jaxvq._common.arrays import PyTree
 from jaxvq._common.checks import is_known
 from jaxvq._compiler import cuda
-from jaxvq._engines import pieces, watching
+from jaxvq._engines import launch
 from jaxvq._engines.at_lowering import decide_at_lowering
 from jaxvq._engines.audit import audit, successes
 from jaxvq._engines.batch import Batch
 from jaxvq._engines.kernels import (
     Kernel,
-    Request,
+    KernelRequest,
     jaxprs_for,
     kept,
     kernel_for,
@@ -33,7 +33,7 @@ Otherwise = Callable[[str, Batch, bool], PyTree]
 _LOG = logging.getLogger("jaxvq")
 
 
-def run(request: Request, batch: Batch, otherwise: Otherwise) -> PyTree:
+def run(request: KernelRequest, batch: Batch, otherwise: Otherwise) -> PyTree:
     if reason := obstacle(request):
         return otherwise(reason, batch, request.progress)
     spread = find_spread(batch)
@@ -68,7 +68,7 @@ def run(request: Request, batch: Batch, otherwise: Otherwise) -> PyTree:
     return otherwise(report(request.program, verdict.fault), batch, request.progress)
 
 
-def _audit_on_a_cpu(request: Request, batch: Batch, results: PyTree) -> str | None:
+def _audit_on_a_cpu(request: KernelRequest, batch: Batch, results: PyTree) -> str | None:
     """On a GPU, XLA would compile for longer, and round the factors of a product to ten bits."""
     try:
         host = jax.local_devices(backend="cpu")[0] if request.platform != "cpu" else None
@@ -84,7 +84,7 @@ def _audit_on_a_cpu(request: Request, batch: Batch, results: PyTree) -> str | No
 
 
 def _prepare(
-    request: Request, batch: Batch, spread: Spread | None, otherwise: Otherwise
+    request: KernelRequest, batch: Batch, spread: Spread | None, otherwise: Otherwise
 ) -> tuple[Kernel | str, Any]:
     """The kernel of an eager call, or why there is none, and a function of the batch's leaves."""
     leaves, structure = jax.tree.flatten(batch)
@@ -94,22 +94,22 @@ def _prepare(
         return kernel, lambda leaves: staged(jax.tree.unflatten(structure, leaves))
     if isinstance(kernel := kernel_for(request, batch), str):
         return kernel, None
-    if isinstance(kernel, cuda.Kernel):
-        solve: Any = pieces.InPieces(kernel, batch.shape)
+    if isinstance(kernel, cuda.GpuKernel):
+        solve: Any = launch.GpuLaunch(kernel, batch.shape)
     else:
         # The call waits for its result, so its kernel can be freed with the program.
         lowered = jax.jit(functools.partial(kernel, grid=batch.shape)).lower(leaves, np.int32(0))
-        solve = watching.Watched(lowered.compile(), batch.count)
+        solve = launch.CpuLaunch(lowered.compile(), batch.count)
     return kernel, functools.partial(solve, progress=request.progress)
 
 
-def _staged(request: Request, spread: Spread | None, otherwise: Otherwise) -> Any:
+def _staged(request: KernelRequest, spread: Spread | None, otherwise: Otherwise) -> Any:
     staged = functools.partial(_run_staged, request, spread, otherwise)
     return kept(request.program, ("traced", *request[1:], spread), lambda: jax.jit(staged))
 
 
 def _run_staged(
-    request: Request, spread: Spread | None, otherwise: Otherwise, batch: Batch
+    request: KernelRequest, spread: Spread | None, otherwise: Otherwise, batch: Batch
 ) -> PyTree:
     """Inside a program of the caller's, or on each device of a mesh."""
     if spread is not None:
@@ -124,7 +124,7 @@ def _run_staged(
         kernel = reason or kernel_for(request._replace(platform=platform), batch)
         if isinstance(kernel, str):
             return otherwise(kernel, batch, False)
-        if isinstance(kernel, cuda.Kernel):
+        if isinstance(kernel, cuda.GpuKernel):
             return kernel(leaves, batch.shape)
         kernel.loaded.keep_forever()
         return kernel(leaves, ticket, batch.shape)
@@ -142,5 +142,5 @@ def _run_staged(
     if isinstance(reason := kernel_for(request, batch), str):
         return otherwise(reason, batch, True)
     if request.platform == "cuda":
-        return pieces.with_full_bar(solve(np.int32(0)), batch.count)
-    return watching.with_progress(solve, batch.count, leaves[0])
+        return launch.with_full_bar(solve(np.int32(0)), batch.count)
+    return launch.with_progress(solve, batch.count, leaves[0])

@@ -5,20 +5,23 @@ An eager call compiles a pass only once some problem needs it.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.dtypes import canonicalize_dtype
 
 from jaxvq._common.arrays import PyTree, setting, x64
 from jaxvq._common.checks import is_known
+from jaxvq._common.layout import Layout
 from jaxvq._common.precision import has_float64
-from jaxvq._engines.batch import Batch
+from jaxvq._engines.batch import Axes, Batch, transformable
 from jaxvq._engines.choose import Engine, run, unavailable
 from jaxvq._engines.mesh import find_spread
+from jaxvq._solvers.box import Box
 from jaxvq._solvers.program import Handover, Program
 
 # Problems are picked out if no more than one in so many is left, into a batch this large or more.
@@ -101,14 +104,7 @@ def _take_up(program: Program, batch: Batch, engine: Engine, notes: PyTree, so_f
         return run(program, batch, engine)
     if not batch.is_traced or setting("jax_enable_x64"):
         # Arrays take the dtypes that the earlier passes saw.
-        batch = jax.tree.map(
-            lambda a: (
-                a.astype(canonicalize_dtype(a.dtype), copy=False)
-                if isinstance(a, np.ndarray | np.generic)
-                else a
-            ),
-            batch,
-        )
+        batch = jax.tree.map(_canonical, batch)
         with x64(True):
             return run(program, batch, engine)
     # JAX would round a float64 that it meets while it lowers a program that was traced without.
@@ -117,3 +113,42 @@ def _take_up(program: Program, batch: Batch, engine: Engine, notes: PyTree, so_f
     from jaxvq._engines.at_lowering import in_float64
 
     return in_float64(lambda batch: run(program, batch, engine), batch, so_far)
+
+
+def _canonical(leaf: Any) -> Any:
+    is_numpy = isinstance(leaf, np.ndarray | np.generic)
+    return leaf.astype(canonicalize_dtype(leaf.dtype), copy=False) if is_numpy else leaf
+
+
+def iterate(step: Callable[[Any], Any], state: Any, is_traced: bool) -> Any:
+    """While `state.goes_on`. An eager loop compiles each pass of a solve only if it is needed."""
+    if is_traced:
+        return lax.while_loop(lambda state: state.goes_on, step, state)
+    while state.goes_on:
+        state = step(state)
+    return state
+
+
+def inner_solve(program: Program, batch: Batch, engine: Engine) -> PyTree:
+    return transformable(lambda batch: solve(program, batch, engine), lambda run: run, batch)
+
+
+def with_fields(
+    batch: Batch, shape: tuple[int, ...], **fields: tuple[PyTree, tuple[int, ...]]
+) -> Batch:
+    """The batch with more dimensions at its end. Each new field comes with those that it has."""
+    new = {name: jax.tree.map(lambda _, a=a: Axes(a), tree) for name, (tree, a) in fields.items()}
+    marks = batch.map(lambda _, axes: Axes(axes))._replace(**new)
+    problem = batch.problem._replace(**{name: tree for name, (tree, _) in fields.items()})
+    return Batch(problem, shape, tuple(mark.axes for mark in jax.tree.leaves(marks)))
+
+
+def starts_and_boxes(layout: Layout, batch: Batch) -> tuple[Array, Box]:
+    """Flat, for each problem of the batch."""
+
+    def one(index: Array) -> tuple[Array, Box]:
+        problem = batch.take(index)
+        x = layout.flatten(problem.x0)
+        return x, Box.open(x) if problem.bounds is None else Box.of(problem.bounds, layout)
+
+    return batch.unflatten(jax.vmap(one)(jnp.arange(batch.count, dtype=jnp.int32)))

@@ -4,7 +4,7 @@ The function is traced for one lane, and mapped one equation at a time. That all
 which `jax.vmap` does not do:
 
 - The lane axis stays where the tiling wants it. `jax.vmap` moves it to the front at the first
-  broadcast, and then pays for a transposition of the state on every trip.
+  broadcast, and then pays for a transposition of the state on every step.
 - A branch that no lane takes is skipped, where the host does not have to wait for the answer.
 - A value that many kernels read is computed once, where XLA would copy its arithmetic into each.
 """

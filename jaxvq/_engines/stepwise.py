@@ -1,4 +1,4 @@
-"""Solves that return to Python at each evaluation: for a function on the host, or a callback."""
+"""Solves without a tile: one problem alone, a function on the host, or a solve with a callback."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -6,12 +6,11 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxvq._common.arrays import PyTree
-from jaxvq._common.progress import Bar
+from jaxvq._common.arrays import PyTree, when
 from jaxvq._engines.batch import Batch
-from jaxvq._engines.single import advance
+from jaxvq._engines.progress import progress_bar
 from jaxvq._solvers.box import Box
 from jaxvq._solvers.endings import Status
 from jaxvq._solvers.program import Problem, Program, final
@@ -24,7 +23,7 @@ Callback = Callable[[Any], bool]
 _WIDEST, _MOST_TOLD = 256, 2**20
 
 
-class Teller(Protocol):
+class HostEvaluator(Protocol):
     """What evaluates a function on the host. A problem's first input is its row."""
 
     @property
@@ -42,7 +41,7 @@ class Teller(Protocol):
 def run(
     program: Program,
     batch: Batch,
-    host: Teller | None,
+    host: HostEvaluator | None,
     progress: bool = False,
     callback: Callback | None = None,
 ) -> PyTree:
@@ -51,17 +50,17 @@ def run(
     if batch.count > 1 and callback is None:
         width = min(_WIDEST, max(_MOST_TOLD // sum(map(np.size, inputs)), 1))
     parts = []
-    with Bar(batch.count, progress) as bar:
+    with progress_bar(batch.count, progress) as show:
         for first in range(0, batch.count, width):
             places = np.minimum(np.arange(first, first + width), batch.count - 1)
             count = min(width, batch.count - first)
             found = _solve(program, batch.gather(places), count, host, callback)
             parts.append(jax.tree.map(lambda a, k=count: np.asarray(a)[:k], found))
-            bar.add(count)
+            show(first + count)
     return jax.device_put(batch.unflatten(jax.tree.map(lambda *a: np.concatenate(a), *parts)))
 
 
-def tell_at(program: Program, host: Teller, problem: Problem, x: np.ndarray) -> list[Any]:
+def tell_at(program: Program, host: HostEvaluator, problem: Problem, x: np.ndarray) -> list[Any]:
     """The inputs of one problem, with what the host finds at x."""
     tile = Batch(problem, (), ((),) * len(jax.tree.leaves(problem))).gather(np.zeros(1, int))
     tell = host.teller(*map(np.array, program.jit(_setting)(tile)))
@@ -71,16 +70,14 @@ def tell_at(program: Program, host: Teller, problem: Problem, x: np.ndarray) -> 
 
 
 def _solve(
-    program: Program, tile: Batch, count: int, host: Teller | None, callback: Callback | None
+    program: Program, tile: Batch, count: int, host: HostEvaluator | None, callback: Callback | None
 ) -> PyTree:
     tile, steps = jax.device_put(tile), 0
     told: list[np.ndarray] = []
     tell = host and host.teller(*map(np.array, program.jit(_setting)(tile)))
     state, x, done = program.jit(_start)(tile)
-    step, result = (
-        program.jit(_step, None if host is None else (host.told.start, host.told.stop)),
-        program.jit(_result),
-    )
+    step = program.jit(_told_step, None if host is None else (host.told.start, host.told.stop))
+    result = program.jit(_result)
     while (wanted := ~np.asarray(done) & (np.arange(tile.count) < count)).any():
         told = tell(np.asarray(x), wanted) if tell else told
         state, x, done = step(tile, state, told)
@@ -114,8 +111,7 @@ def _setting(program: Program, tile: Batch) -> tuple[Array, ...]:
 
     def one(problem: Problem) -> tuple[Array, ...]:
         zeros = jnp.zeros(program.layout.size, program.layout.dtype)
-        box = Box(zeros - jnp.inf, zeros + jnp.inf)
-        box = box if problem.bounds is None else Box.of(problem.bounds, program.layout)
+        box = Box.open(zeros) if problem.bounds is None else Box.of(problem.bounds, program.layout)
         return problem.inputs[0], *box, zeros if problem.x_scale is None else problem.x_scale
 
     return _each(one, tile)
@@ -125,7 +121,7 @@ def _start(program: Program, tile: Batch) -> Any:
     return _each(lambda problem: _asked(program, problem, program.start(problem)), tile)
 
 
-def _step(program: Program, where: Any, tile: Batch, state: PyTree, told: list[Any]) -> Any:
+def _told_step(program: Program, where: Any, tile: Batch, state: PyTree, told: list[Any]) -> Any:
     def one(problem: Problem, state: PyTree, told: list[Any]) -> Any:
         inputs = list(problem.inputs)
         inputs[slice(*where or (0, 0))] = told
@@ -143,3 +139,50 @@ def _asked(program: Program, problem: Problem, state: PyTree) -> tuple[PyTree, A
 
 def _result(program: Program, tile: Batch, state: PyTree) -> PyTree:
     return _each(program.result, tile, state)
+
+
+def run_with_callback(
+    program: Program, callback: Callback, host: HostEvaluator | None, batch: Batch
+) -> PyTree:
+    """One problem at a time. In an eager call, the callback's exceptions stay themselves."""
+    if not (batch.is_traced or batch.count == 0):
+        return final(run(program, batch, host, callback=callback))
+    indices = jnp.arange(batch.count)
+    return batch.unflatten(
+        lax.map(lambda i: _solve_with_callback(program, callback, batch.take(i)), indices)
+    )
+
+
+def _solve_with_callback(program: Program, callback: Callback, problem: Problem) -> PyTree:
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state = advance(program, problem, carry[0])
+        so_far = final(program.result(problem, state))
+
+        def call_back(_: Any) -> Any:
+            flag = jax.ShapeDtypeStruct((), bool)
+            return jax.pure_callback(lambda so_far: np.bool_(callback(so_far)), flag, so_far)
+
+        return state, so_far.nit, when(so_far.nit > carry[1], call_back, jnp.bool_(False))
+
+    first = program.start(problem), jnp.int32(0), jnp.bool_(False)
+    state, *_ = lax.while_loop(lambda carry: ~program.done(carry[0]) & ~carry[2], step, first)
+    result = final(program.result(problem, state))
+    stopped = jnp.int32(Status.STOPPED.value)
+    return result._replace(status=jnp.where(program.done(state), result.status, stopped))
+
+
+def solve_one(program: Program, problem: PyTree) -> PyTree:
+    """The whole solve as one traced loop."""
+    problem = program.placed(problem, "alone")
+    state = lax.while_loop(
+        lambda state: ~program.done(state),
+        lambda state: advance(program, problem, state),
+        program.start(problem),
+    )
+    return program.result(problem, state)
+
+
+def advance(program: Program, problem: PyTree, state: PyTree) -> PyTree:
+    """A step, and then the slow step if one is due."""
+    state = program.step(problem, state)
+    return when(program.is_waiting(state), lambda state: program.slow_step(problem, state), state)

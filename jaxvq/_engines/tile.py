@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvq._common.arrays import PyTree, select, when
+from jaxvq._common.arrays import PyTree, select, when, zeros_like
 from jaxvq._engines import tuning
 from jaxvq._engines.batch import Batch
 from jaxvq._engines.side_by_side import side_by_side
@@ -76,32 +76,34 @@ class Tile:
         return select(free, self.program.start(problem), state)
 
     def _advance(self, problems: PyTree, states: PyTree, wanted: Array, more: Array) -> PyTree:
-        """Trips and reviews, until enough lanes have ended to make a refill worth its cost."""
-        trip = functools.partial(self._each(self.program.trip), problems)
-        review = functools.partial(self._each(self.program.review), problems)
+        """Steps and slow steps, until enough lanes have ended to make a refill worth its cost."""
+        step = functools.partial(self._each(self.program.step), problems)
+        slow_step = functools.partial(self._each(self.program.slow_step), problems)
         width, _, burst = self.tiling
         fewest = jnp.where(more, int(width * (1 - tuning.REFILL_SHARE)), 0)
 
         def running(states: PyTree) -> Array:
             return _count(wanted & ~self.program.done(states).reshape(-1))
 
-        def review_is_due(states: PyTree) -> Array:
-            waiting = _count(wanted & self.program.in_review(states).reshape(-1))
-            return (waiting > 0) & (waiting * tuning.REVIEW_ONE_IN >= running(states))
+        def slow_step_is_due(states: PyTree) -> Array:
+            waiting = _count(wanted & self.program.is_waiting(states).reshape(-1))
+            return (waiting > 0) & (waiting * tuning.SLOW_STEP_ONE_IN >= running(states))
 
-        def trip_and_review(states: PyTree) -> PyTree:
-            states = trip(states)
-            return when(review_is_due(states), review, states)
+        def both_steps(states: PyTree) -> PyTree:
+            states = step(states)
+            return when(slow_step_is_due(states), slow_step, states)
 
-        def trips(states: PyTree) -> PyTree:
-            with jax.named_scope("trips"):
-                return lax.fori_loop(0, burst, lambda _, s: trip(s), states, unroll=tuning.UNROLL)
+        def steps(states: PyTree) -> PyTree:
+            with jax.named_scope("steps"):
+                return lax.fori_loop(0, burst, lambda _, s: step(s), states, unroll=tuning.UNROLL)
 
         if burst == 1:
-            return _repeat(trip_and_review, 1, lambda s: running(s) > fewest, states)
-        states = _repeat(trips, burst, lambda s: (running(s) > fewest) & ~review_is_due(s), states)
-        # A review takes in one probe, which must not wait for a whole burst.
-        return _repeat(lambda s: trip(review(s)), 1, review_is_due, states)
+            return _repeat(both_steps, 1, lambda s: running(s) > fewest, states)
+        states = _repeat(
+            steps, burst, lambda s: (running(s) > fewest) & ~slow_step_is_due(s), states
+        )
+        # A slow step takes in one probe, which must not wait for a whole burst.
+        return _repeat(lambda s: step(slow_step(s)), 1, slow_step_is_due, states)
 
     def _take(self, index: Array) -> PyTree:
         if self.tiling.width == 1:
@@ -145,7 +147,7 @@ def solve_in_one_loop(
             report(after.finished - state.finished)
         return after
 
-    state = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), tile.empty(batch.count))
+    state = zeros_like(tile.empty(batch.count))
     state = lax.while_loop(lambda state: state.finished < batch.count, step, state)
     return batch.unflatten(state.results)
 
@@ -155,11 +157,11 @@ def _count(flags: Array) -> Array:
 
 
 def _repeat(
-    step: Callable[[PyTree], PyTree], trips: int, goes_on: Callable[[PyTree], Array], states: PyTree
+    step: Callable[[PyTree], PyTree], steps: int, goes_on: Callable[[PyTree], Array], states: PyTree
 ) -> PyTree:
-    """`step`, which makes so many `trips`, while `goes_on` and for one round at most."""
+    """`step`, which makes so many `steps`, while `goes_on` and for one round at most."""
     return lax.while_loop(
         lambda carry: (carry[0] < tuning.LONGEST_ROUND) & goes_on(carry[1]),
-        lambda carry: (carry[0] + trips, step(carry[1])),
+        lambda carry: (carry[0] + steps, step(carry[1])),
         (jnp.int32(0), states),
     )[1]

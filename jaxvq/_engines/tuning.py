@@ -15,17 +15,17 @@ LONGEST_COPIED = 8
 # A tile takes new problems once this share of its lanes has ended.
 REFILL_SHARE = 0.25
 
-# A review costs a few trips, for every lane. It runs once one in so many running lanes waits.
-REVIEW_ONE_IN = 4
+# A slow step costs a few steps, for every lane. It runs once one in so many running lanes waits.
+SLOW_STEP_ONE_IN = 4
 
-# Trips after which results are collected in any case, so that progress and Ctrl-C get through.
+# Steps after which results are collected in any case, so that progress and Ctrl-C get through.
 LONGEST_ROUND = 64
 
 # On an accelerator the host waits for the device at each test of a loop whose count XLA cannot
-# see, so trips go in bursts of a known count.
+# see, so steps go in bursts of a known count.
 _BURST = 8
 
-# Trips in one pass of that loop. A second spares the copies and the counter between the two, up to
+# Steps in one pass of that loop. A second spares the copies and the counter between the two, up to
 # a third of the launches. More spare little, and take longer to compile.
 UNROLL = 2
 
@@ -47,7 +47,7 @@ class Tiling(NamedTuple):
     axis: int
     """Where the lane axis lies in memory: 0 or -1."""
     burst: int
-    """Trips between two looks at the lanes."""
+    """Steps between two looks at the lanes."""
 
 
 def tiling(device: jax.Device, count: int, n: int, lane_bytes: int, objective_bytes: int) -> Tiling:

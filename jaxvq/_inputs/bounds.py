@@ -11,8 +11,7 @@ from jax import Array, lax
 from jaxvq._common.arrays import PyTree
 from jaxvq._common.checks import is_known, peek
 from jaxvq._common.layout import Layout
-from jaxvq._inputs.data import as_array
-from jaxvq._inputs.points import is_plain_list
+from jaxvq._inputs.data import as_array, is_plain_list
 from jaxvq._solvers.box import check_bounds
 
 _NO_BOUND = {"lower": -np.inf, "upper": np.inf}

@@ -9,10 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvq._common.checks import is_known
-from jaxvq._common.layout import Layout
-from jaxvq._common.node import Node
-from jaxvq._common.warn import warn
+from jaxvq._common.checks import is_known, warn
+from jaxvq._common.layout import Layout, Struct
 from jaxvq._inputs.points import as_floats
 from jaxvq._solvers.box import Box
 from jaxvq._solvers.sqp.program import Shapes
@@ -24,7 +22,7 @@ from jaxvq._updates.storages import LimitedMemory
 MAX_VARIABLES, MAX_ROWS = 500, 2000
 
 
-class Constraint(Node):
+class Constraint(Struct):
     """The demand that `lower ≤ fun(x, *args) ≤ upper`, with the objective's own `args`.
 
     >>> import jax.numpy as jnp, jaxvq
@@ -55,7 +53,7 @@ class Constraint(Node):
             warn("A `Constraint` without `lower` or `upper` demands nothing. Give it a side.")
 
 
-class Demand(NamedTuple):
+class AnyConstraint(NamedTuple):
     """A constraint in any of its forms."""
 
     part: Part
@@ -67,16 +65,16 @@ class Demand(NamedTuple):
         return self.part.name
 
 
-def as_demands(constraints: Any) -> tuple[Demand, ...]:
+def as_constraints(constraints: Any) -> tuple[AnyConstraint, ...]:
     """One constraint needs no list."""
     if constraints is None:
         return ()
     if isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable):
         constraints = [constraints]
-    return tuple(_as_demand(f"constraints[{k}]", each) for k, each in enumerate(constraints))
+    return tuple(_as_constraint(f"constraints[{k}]", each) for k, each in enumerate(constraints))
 
 
-def check_variables(demands: Sequence[Demand], layout: Layout) -> None:
+def check_variables(demands: Sequence[AnyConstraint], layout: Layout) -> None:
     _check_size(layout.size * bool(demands), MAX_VARIABLES, "variables")
     for part, *_ in demands:
         if part.matrix is not None and part.matrix.shape[1] != layout.size:
@@ -111,7 +109,9 @@ def check_solver(solver: Any) -> None:
         )
 
 
-def as_sides(demands: Sequence[Demand], shapes: Shapes, dtype: Any, batch: tuple[int, ...]) -> Box:
+def as_sides(
+    demands: Sequence[AnyConstraint], shapes: Shapes, dtype: Any, batch: tuple[int, ...]
+) -> Box:
     """Each side as a vector of rows, with `batch` in front if any problem has its own."""
     lowers, uppers = [], []
     for demand, shape in zip(demands, shapes, strict=True):
@@ -124,9 +124,9 @@ def as_sides(demands: Sequence[Demand], shapes: Shapes, dtype: Any, batch: tuple
     return Box(_joined(lowers, dtype), _joined(uppers, dtype))
 
 
-def _as_demand(name: str, given: Any) -> Demand:
+def _as_constraint(name: str, given: Any) -> AnyConstraint:
     if isinstance(given, Constraint):
-        return Demand(
+        return AnyConstraint(
             Part(name, given.fun, functools.partial(_as_rows, name)), given.lower, given.upper
         )
     if isinstance(given, Mapping):
@@ -139,19 +139,19 @@ def _as_demand(name: str, given: Any) -> Demand:
     if np.any(getattr(given, "keep_feasible", False)):
         warn(f"`keep_feasible` of `{name}` is ignored. Only `bounds` hold at every evaluation.")
     if hasattr(given, "fun"):
-        return Demand(_of_scipy(name, given.fun, given.jac, ()), given.lb, given.ub)
+        return AnyConstraint(_of_scipy(name, given.fun, given.jac, ()), given.lb, given.ub)
     matrix = np.asarray(given.A.toarray() if hasattr(given.A, "toarray") else given.A, float)
-    return Demand(Part(name, None, np.asarray, matrix=matrix), given.lb, given.ub)
+    return AnyConstraint(Part(name, None, np.asarray, matrix=matrix), given.lb, given.ub)
 
 
-def _from_dict(name: str, given: Mapping[str, Any]) -> Demand:
+def _from_dict(name: str, given: Mapping[str, Any]) -> AnyConstraint:
     kind, fun, jac = given.get("type"), given.get("fun"), given.get("jac")
     if not (isinstance(kind, str) and kind.lower() in ("eq", "ineq")):
         raise ValueError(f'The "type" of `{name}` must be "eq" or "ineq", but is {kind!r}.')
     if not callable(fun):
         raise ValueError(f'The "fun" of `{name}` must be a function, but is {fun!r}.')
     upper = 0.0 if kind.lower() == "eq" else None
-    return Demand(_of_scipy(name, fun, jac, given.get("args", ())), 0.0, upper)
+    return AnyConstraint(_of_scipy(name, fun, jac, given.get("args", ())), 0.0, upper)
 
 
 def _of_scipy(name: str, fun: Any, jac: Any, own: Any) -> Part:
@@ -175,7 +175,7 @@ def _as_rows(name: str, output: Any) -> Any:
     return array
 
 
-def _side(demand: Demand, which: str, shape: tuple[int, ...], batch: tuple[int, ...]) -> Any:
+def _side(demand: AnyConstraint, which: str, shape: tuple[int, ...], batch: tuple[int, ...]) -> Any:
     """As (rows,), or as (problems, rows)."""
     given, none = getattr(demand, which), -np.inf if which == "lower" else np.inf
     each = f", with {batch} in front if each problem has its own" * bool(batch)
@@ -196,7 +196,7 @@ def _side(demand: Demand, which: str, shape: tuple[int, ...], batch: tuple[int, 
     raise ValueError(f"{wanted}, but has shape {side.shape}.")
 
 
-def _check_order(demand: Demand, lower: Any, upper: Any) -> None:
+def _check_order(demand: AnyConstraint, lower: Any, upper: Any) -> None:
     """A NaN that is one problem's own is a gap in its data, and ends only that problem."""
     if not (is_known(lower) and is_known(upper)):
         return

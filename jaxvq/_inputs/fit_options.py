@@ -1,9 +1,8 @@
 """The options that `curve_fit` and `least_squares` share, checked."""
 
-import dataclasses
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from jaxvq._common.checks import number, require
 from jaxvq._common.layout import Layout
 from jaxvq._engines import check_engine
 from jaxvq._solvers.least_squares import losses
-from jaxvq._solvers.quasi_newton.options import Options
+from jaxvq._solvers.quasi_newton.descent import Options
 from jaxvq._tracing.objective import check_diff
 from jaxvq._updates.rules import Rule, as_rule
 
@@ -25,21 +24,18 @@ _IGNORED |= {"factor", "diag", "col_deriv", "tr_solver", "tr_options", "jac_spar
 MAX_PARAMETERS = 2000
 
 
-@dataclasses.dataclass(frozen=True)
-class FitOptions:
-    """Checked options."""
-
+class FitOptions(NamedTuple):
+    solver: Options
     loss: str
     f_scale: Any
     is_absolute: bool
-    solver: Options
+    level: float | None
+    shared: tuple[str | int, ...]
+    search: bool | None
     x_scale: Any
     diff: str
     engine: str
     progress: bool
-    search: bool | None
-    level: float | None
-    shared: tuple[str | int, ...]
 
 
 def read_options(
@@ -76,9 +72,8 @@ def read_options(
         raise TypeError(
             f"`search` is None, False or True, and for `curve_fit`, but got {search!r}."
         )
-    shared = (
-        tuple(shared) if isinstance(shared, Iterable) and not isinstance(shared, str) else (shared,)
-    )
+    is_several = isinstance(shared, Iterable) and not isinstance(shared, str)
+    shared = tuple(shared) if is_several else (shared,)
     if level is not None:
         level = check_level(level)
         if loss in losses.ROBUST or shared:
@@ -100,19 +95,8 @@ def read_options(
     solver = Options(rule, gtol=gtol, maxiter=maxiter, maxfev=maxfev)
     x_scale = None if isinstance(x_scale, str) and x_scale == "jac" else x_scale
     is_absolute = bool(absolute_sigma) or loss == "poisson"
-    return FitOptions(
-        loss,
-        f_scale,
-        is_absolute,
-        solver,
-        x_scale,
-        diff,
-        engine,
-        bool(progress),
-        search,
-        level,
-        shared,
-    )
+    running = x_scale, diff, engine, bool(progress)
+    return FitOptions(solver, loss, f_scale, is_absolute, level, shared, search, *running)
 
 
 def check_level(level: Any) -> float:

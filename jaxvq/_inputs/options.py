@@ -1,6 +1,7 @@
-"""The options of a minimisation, under our names or SciPy's."""
+"""The options of a minimisation, under our names or SciPy's, and its callback."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -9,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxvq._common import checks
+from jaxvq._common.checks import warn
 from jaxvq._common.layout import Layout
-from jaxvq._common.warn import warn
+from jaxvq._engines.stepwise import Callback
 from jaxvq._inputs.points import as_point
-from jaxvq._solvers.quasi_newton.options import (
+from jaxvq._solvers.quasi_newton.descent import (
     OPTION_NAMES,
     Options,
     check_scale,
@@ -20,8 +22,7 @@ from jaxvq._solvers.quasi_newton.options import (
     has_room_for_a_matrix,
 )
 from jaxvq._solvers.quasi_newton.program import EarlyStops
-from jaxvq._updates.line_searches import Wolfe
-from jaxvq._updates.line_searches.strong_wolfe import StrongWolfe
+from jaxvq._updates.line_searches import StrongWolfe, Wolfe
 from jaxvq._updates.rules import as_rule
 from jaxvq._updates.storages import AUTOMATIC_MEMORY, LIMITED_FROM, LimitedMemory
 
@@ -157,3 +158,46 @@ def scipy_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
 def warn_of_hessians(hess: Any, hessp: Any) -> None:
     if hess is not None or hessp is not None:
         warn("jaxvq does not use Hessian information (`hess` or `hessp`).", RuntimeWarning)
+
+
+def as_callback(callback: Any, takes_x: bool = False) -> Callback | None:
+    """The forms go by the names and the number of their parameters.
+
+    `takes_x` says that one of no known form gets x, as from SciPy, and not the result so far.
+    """
+    if callback is None:
+        return None
+    if not callable(callback):
+        raise TypeError(
+            f"`callback` must be a function of the result so far, but got {callback!r}."
+        )
+    names, takes_state = _signature(callback)
+
+    def wants_stop(so_far: Any) -> bool:
+        try:
+            if names == ["intermediate_result"]:
+                answer = callback(intermediate_result=so_far)
+            elif takes_state:
+                answer = callback(so_far.x, so_far)
+            else:
+                answer = callback(so_far.x if takes_x or names[:1] == ["xk"] else so_far)
+        except StopIteration:
+            return True
+        # Only a boolean counts: `file.write` and its like return other true things.
+        return bool(np.ndim(answer) == 0 and np.asarray(answer).dtype == bool and answer)
+
+    return wants_stop
+
+
+def _signature(callback: Callable[..., Any]) -> tuple[list[str], bool]:
+    """Their names, and whether it is trust-constr's `callback(xk, state)`, which needs both."""
+    try:
+        signature = inspect.signature(callback)
+    except ValueError:
+        return [], False
+    names = list(signature.parameters)
+    try:
+        signature.bind(None)
+    except TypeError:
+        return names, len(names) > 1
+    return names, False

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxvq._common.arrays import PyTree, array_module
 from jaxvq._common.layout import Layout
@@ -32,10 +33,8 @@ class Parameters:
         if isinstance(p0, Mapping):
             start = {name: as_numbers(f"p0[{name!r}]", value) for name, value in p0.items()}
         else:
-            p0, count = (
-                _default_start(len(argument_names(model)), sides) if p0 is None else p0,
-                None,
-            )
+            p0 = _default_start(len(argument_names(model)), sides) if p0 is None else p0
+            count = None
             with contextlib.suppress(ValueError):
                 count = len(argument_names(model)) if isinstance(p0, list | tuple) else None
             start = _entries("p0", p0, count) or _columns(as_numbers("p0", p0))
@@ -86,11 +85,9 @@ class Parameters:
         if self.is_named:
             return values
         columns = [values[key] for key in sorted(values)]
-        return (
-            np.stack(np.broadcast_arrays(*columns), -1)
-            if array_module(*columns) is np
-            else _stack(columns)
-        )
+        if array_module(*columns) is np:
+            return np.stack(np.broadcast_arrays(*columns), -1)
+        return _stack(columns)
 
     def places(self, model: Callable[..., Any], shared: Sequence[Any], layout: Layout) -> list[int]:
         """The entries of the flat vector that belong to the `shared` parameters."""
@@ -133,13 +130,8 @@ def _entries(name: str, given: Any, count: int | None) -> dict[int, Any] | None:
 
 def _columns(array: Any) -> dict[int, Any]:
     array = array if array.ndim else array.reshape(1)
-    return dict(
-        enumerate(
-            jnp.unstack(array, axis=-1)
-            if isinstance(array, jax.Array)
-            else np.moveaxis(array, -1, 0)
-        )
-    )
+    columns = jnp.unstack(array, axis=-1) if isinstance(array, Array) else np.moveaxis(array, -1, 0)
+    return dict(enumerate(columns))
 
 
 def argument_names(model: Callable[..., Any]) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""From the starts and values that users pass to arrays of floats."""
+"""Starts and values as arrays of floats, and which calls are in float64."""
 
 import numbers
 from collections.abc import Callable, Sequence
@@ -12,6 +12,8 @@ from jax.tree_util import keystr
 
 from jaxvq._common.arrays import PyTree, array_module, in_native_order, is_key
 from jaxvq._common.layout import inexact
+from jaxvq._common.precision import asks_for_float32, is_narrow
+from jaxvq._inputs.data import is_data, is_list, is_plain_list, unmasked
 from jaxvq._tracing.calls import Part
 
 
@@ -47,13 +49,6 @@ def split_point(tree: PyTree, name: str = "x0") -> tuple[PyTree, Callable[[PyTre
 
 def in_float64(point: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.astype(np.promote_types(leaf.dtype, float)), point)
-
-
-def is_plain_list(tree: Any) -> bool:
-    """Whether this is a list or tuple of plain numbers, or of such lists."""
-    return type(tree) in (list, tuple) and all(
-        isinstance(item, numbers.Number) or is_plain_list(item) for item in tree
-    )
 
 
 def as_objective(fun: Any, jac: Any = None, has_aux: bool = False) -> Part:
@@ -144,3 +139,30 @@ def as_residuals(output: Any) -> PyTree:
     if any(array is None for array in arrays) or not any(array.size for array in arrays):
         raise ValueError(f"The function must return at least one number, but gave {output!r:.200}.")
     return arrays[0] if len(arrays) == 1 else arrays
+
+
+# An axis is far from zero if float32 keeps fewer than this many steps across it.
+_FEWEST_STEPS = 2**17
+
+
+def is_wide_call(start: PyTree, args: Any) -> bool:
+    """Unless the start, or the largest array of floats in `args`, is in float32."""
+    leaves = jax.tree.leaves(args, is_leaf=is_list)
+    floats = [a for a in leaves if getattr(getattr(a, "dtype", None), "kind", None) in ("f", "c")]
+    return not (asks_for_float32(start) or is_narrow(max(floats, key=np.size, default=None)))
+
+
+def is_a_wide_curve(p0: Any, xdata: Any, y: Any) -> bool:
+    """Unless the start is in float32, or float32 holds the data."""
+    axes = map(unmasked, jax.tree.leaves(xdata, is_leaf=is_list))
+    return not asks_for_float32(p0) and (not is_narrow(y) or any(map(_is_far_from_zero, axes)))
+
+
+def _is_far_from_zero(axis: Any) -> bool:
+    """Timestamps, say. Each row of a table of variables is an axis of its own."""
+    if not (is_data(axis) and np.ndim(axis) and np.size(axis)) or is_narrow(axis):
+        return False
+    rows = np.asarray(axis).real
+    top, bottom = np.fmax.reduce(rows, axis=-1), np.fmin.reduce(rows, axis=-1)
+    step = np.finfo(np.float32).eps * np.abs(top)
+    return bool(np.any((top > bottom) & (top - bottom < _FEWEST_STEPS * step)))

@@ -17,9 +17,9 @@ from jaxvq._inputs.data import is_data, is_list, readings
 from jaxvq._inputs.options import for_size, prepare
 from jaxvq._inputs.points import split_point
 from jaxvq._solvers.program import Problem
-from jaxvq._solvers.quasi_newton.options import Options
+from jaxvq._solvers.quasi_newton.descent import Options
 from jaxvq._tracing.calls import Arguments, Calls, Part
-from jaxvq._tracing.choose import Callee
+from jaxvq._tracing.choose import Callee, callee_for
 from jaxvq._tracing.function import one_problem
 from jaxvq._tracing.objective import Derive, Objective, share
 
@@ -79,6 +79,9 @@ class Problems:
         calls = Calls(parts, layout, restore, x0, bounds, forms)
         return cls(calls, count, x0_varies, solver, hess_inv0, x_scale)
 
+    def callee(self) -> Callee:
+        return callee_for(self.calls, self.count)
+
     def pose(
         self, callee: Callee, derive: Derive, diff: str, data: PyTree = None, varies: PyTree = None
     ) -> tuple[Objective, Batch]:
@@ -86,12 +89,8 @@ class Problems:
         shapes = jax.tree.map(one_problem, data, varies)
         objective, constants = share(callee.function, callee.captured, derive, diff, shapes)
         calls, solver, count = self.calls, self.solver, self.count
-        flags = [
-            *self.x0_varies,
-            *callee.varies,
-            *[False] * len(constants),
-            *jax.tree.leaves(varies),
-        ]
+        flags = [*self.x0_varies, *callee.varies, *[False] * len(constants)]
+        flags += jax.tree.leaves(varies)
         flags += [count is not None and is_key(leaf) for leaf in jax.tree.leaves(solver)]
         sides = zip(jax.tree.leaves(calls.bounds), 2 * calls.layout.shapes, strict=False)
         flags += [leaf.ndim > len(one) for leaf, one in sides]

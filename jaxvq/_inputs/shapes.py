@@ -12,8 +12,7 @@ import numpy as np
 
 from jaxvq._common.arrays import PyTree, array_module
 from jaxvq._common.layout import Layout
-from jaxvq._inputs.containers import refuse_dates, unmasked, without_units
-from jaxvq._inputs.data import is_data, is_list, readings
+from jaxvq._inputs.data import is_data, is_list, readings, refuse_dates, unmasked, without_units
 from jaxvq._inputs.observations import Shape, as_numbers, broadcasts, move_gaps
 from jaxvq._inputs.parameters import Parameters
 from jaxvq._inputs.points import as_floats

@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxvq._api.request import Request
 from jaxvq._common import checks
+from jaxvq._common.checks import warn
 from jaxvq._common.precision import in_numpy, widened
-from jaxvq._common.warn import warn
 from jaxvq._inputs import constraints as demanding
 from jaxvq._inputs import options as named
 from jaxvq._inputs.bounds import of_scipy
-from jaxvq._inputs.callback import as_callback
+from jaxvq._inputs.options import as_callback
 from jaxvq._inputs.problems import SINGLE
 from jaxvq._solvers.box import Box
 from jaxvq._solvers.endings import Status
@@ -66,7 +66,7 @@ def scipy_method(
     request = Request(
         named.solver_from({"gtol": tol} | options),
         bounds=None if bounds is None else box,
-        demands=demanding.as_demands(constraints),
+        demands=demanding.as_constraints(constraints),
         hess_inv0=options.get("hess_inv0"),
         x_scale=options.get("x_scale"),
         keep_hess_inv=True,

@@ -9,26 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvq._common.arrays import select
-from jaxvq._common.progress import Bar
+from jaxvq._common.arrays import over, select, zeros_like
 from jaxvq._engines import Batch, Engine, solve
-from jaxvq._engines.transformations import transformable
+from jaxvq._engines.batch import transformable
+from jaxvq._engines.progress import next_slice, progress_bar
 from jaxvq._search import rounds
-from jaxvq._search.draws import derive
-from jaxvq._search.loose import Stakes
 from jaxvq._search.minima import Minima
-from jaxvq._search.rounds import Plan, Search
-from jaxvq._search.stopping import FEWEST_ROUNDS, MOST, Limits
+from jaxvq._search.pruning import Cutoffs
+from jaxvq._search.region import derive
+from jaxvq._search.rounds import FEWEST_ROUNDS, MOST, Limits, Search, SearchPlan
 from jaxvq._search.walkers import Hops
 from jaxvq._solvers.program import Program, final
-
-# An eager search returns to Python this often, which lets Ctrl-C and the progress bar through.
-_SLICE_SECONDS = 0.2
 
 
 def find(
     program: Program,
-    plan: Plan,
+    plan: SearchPlan,
     engine: Engine,
     batch: Batch,
     limits: Limits,
@@ -44,21 +40,19 @@ def find(
             return advance(search, np.int32(MOST))[1]
         _check_kernel(program, plan, engine, batch, limits, search)
     total = None if limits.solves == MOST else int(limits.solves) * batch.count
-    count, shown = FEWEST_ROUNDS, 0
-    with Bar(total, progress, "solves") as bar:
+    count = FEWEST_ROUNDS
+    with progress_bar(total, progress, "solves") as show:
         while True:
             began = time.perf_counter()
             search, minima = advance(search, np.int32(count))
-            solves = int(np.sum(np.asarray(search.tally.solves), dtype=np.int64))
-            bar.add(solves - shown)
+            show(int(np.asarray(search.tally.solves, np.int64).sum()))
             if np.all(search.done):
                 return minima
-            shown, seconds = solves, time.perf_counter() - began
-            count = min(int(count * _SLICE_SECONDS / seconds) + 1, 2**20)
+            count = next_slice(count, began)
 
 
 def _check_kernel(
-    program: Program, plan: Plan, engine: str, batch: Batch, limits: Limits, search: Any
+    program: Program, plan: SearchPlan, engine: str, batch: Batch, limits: Limits, search: Any
 ) -> None:
     """A kernel is compared with JAX only in an eager call, so a new search makes one."""
     key = "checked", plan, engine, jax.tree.structure(batch)
@@ -67,26 +61,22 @@ def _check_kernel(
         program.compiled[key] = True
 
 
-def _start(program: Program, plan: Plan, batch: Batch, seed: Array) -> Search:
+def _start(program: Program, plan: SearchPlan, batch: Batch, seed: Array) -> Search:
     def one(index: Array) -> Search:
         problem, inner = batch.take(index), getattr(program, "inner", program)
         shapes = jax.eval_shape(lambda p: final(inner.result(p, inner.start(p))), problem)
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        return rounds.start(
-            plan,
-            problem.x0,
-            problem.bounds,
-            derive(derive(jnp.uint32(0), seed), index),
-            blank,
-        )
+        own = derive(derive(jnp.uint32(0), seed), index)
+        return rounds.first_search(plan, problem.x0, problem.bounds, own, zeros_like(shapes))
 
     with jax.numpy_rank_promotion("allow"):
-        return _each(one, batch)(jnp.arange(batch.count, dtype=jnp.int32).reshape(batch.shape))
+        return over(one, len(batch.shape))(
+            jnp.arange(batch.count, dtype=jnp.int32).reshape(batch.shape)
+        )
 
 
 def _advance(
     program: Program,
-    plan: Plan,
+    plan: SearchPlan,
     engine: str,
     batch: Batch,
     limits: Limits,
@@ -112,7 +102,7 @@ def _advance(
 
 def _round_on_the_host(
     program: Program,
-    plan: Plan,
+    plan: SearchPlan,
     engine: Engine,
     batch: Batch,
     limits: Limits,
@@ -124,37 +114,37 @@ def _round_on_the_host(
     return search, program.jit(_minima_of_each, plan)(batch, search)
 
 
-def _tell(_: Program, plan: Plan, batch: Batch, limits: Limits, *round: Any) -> Search:
+def _tell(_: Program, plan: SearchPlan, batch: Batch, limits: Limits, *round: Any) -> Search:
     with jax.numpy_rank_promotion("allow"):
-        return _each(functools.partial(rounds.tell, plan, limits), batch)(*round)
+        return over(functools.partial(rounds.finish_round, plan, limits), len(batch.shape))(*round)
 
 
-def _minima_of_each(_: Program, plan: Plan, batch: Batch, search: Search) -> Minima:
-    return _each(functools.partial(_minima, plan), batch)(search)
+def _minima_of_each(_: Program, plan: SearchPlan, batch: Batch, search: Search) -> Minima:
+    return over(functools.partial(_minima, plan), len(batch.shape))(search)
 
 
 def _ask(
-    program: Program, plan: Plan, batch: Batch, limits: Limits, search: Search
+    program: Program, plan: SearchPlan, batch: Batch, limits: Limits, search: Search
 ) -> tuple[Hops, Batch]:
     """The batch with one more dimension, along which the walkers lie."""
 
-    def ask(search: Search) -> tuple[Hops, Stakes, Any]:
-        hops, stakes = rounds.ask(plan, limits, search)
-        return hops, stakes, jax.vmap(plan.layout.unflatten)(hops.x)
+    def ask(search: Search) -> tuple[Hops, Cutoffs, Any]:
+        hops, cutoffs = rounds.propose_round(plan, limits, search)
+        return hops, cutoffs, jax.vmap(plan.layout.unflatten)(hops.x)
 
     with jax.numpy_rank_promotion("allow"):
-        hops, stakes, starts = _each(ask, batch)(search)
+        hops, cutoffs, starts = over(ask, len(batch.shape))(search)
     own = {"x0": starts} | ({"x_scale": hops.scale} if batch.problem.x_scale is None else {})
     every = functools.partial(jax.tree.map, lambda _: range(len(batch.shape) + 1))
     axes = batch.map(lambda _, axes: range(len(axes)))._replace(**every(own))
     return hops, Batch(
-        batch.problem._replace(**own, stakes=stakes),
+        batch.problem._replace(**own, cutoffs=cutoffs),
         (*batch.shape, plan.width),
-        tuple(map(tuple, jax.tree.leaves((axes, every(stakes))))),
+        tuple(map(tuple, jax.tree.leaves((axes, every(cutoffs))))),
     )
 
 
-def _minima(plan: Plan, search: Search) -> Minima:
+def _minima(plan: SearchPlan, search: Search) -> Minima:
     kept, tally = search.kept, search.tally
     count = jnp.sum(jnp.isfinite(kept.value), dtype=jnp.int32)
     return Minima(
@@ -168,7 +158,3 @@ def _minima(plan: Plan, search: Search) -> Minima:
         lowest=select(count > 0, search.lowest, search.lowest_failure),
         lowest_failure=search.lowest_failure,
     )
-
-
-def _each(function: Any, batch: Batch) -> Any:
-    return jax.vmap(function) if batch.shape else function

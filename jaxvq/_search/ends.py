@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvq._search.region import Region
+from jaxvq._search.region import SearchRegion
 from jaxvq._solvers.certificate.site import NEAR_ZERO, Precision
 from jaxvq._solvers.result import Result
 
@@ -34,7 +34,7 @@ class Ends(NamedTuple):
         return cls(x, zeros + jnp.inf, zeros, zeros.astype(jnp.int32), x)
 
     @classmethod
-    def of(cls, region: Region, x: Array, result: Result, gradient: Array) -> "Ends":
+    def of(cls, region: SearchRegion, x: Array, result: Result, gradient: Array) -> "Ends":
         """A minimum is known to within what rounding hides of its own well, wherever it lies."""
         eps, value = float(jnp.finfo(x.dtype).eps), result.fun.astype(x.dtype)
         precision, side = Precision(eps, eps, True), region.side(x)

@@ -4,13 +4,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvq._common.arrays import PyTree
+from jaxvq._common.arrays import PyTree, is_array
 from jaxvq._common.checks import is_known
-from jaxvq._common.node import Node
+from jaxvq._common.layout import Struct
 from jaxvq._solvers.result import Result
 
 
-class Minima(Node):
+class Minima(Struct):
     """The lowest minima that a search found. In a batch, the batch axis comes first.
 
     Attributes:
@@ -41,15 +41,10 @@ class Minima(Node):
         return self.lowest
 
     def __str__(self) -> str:
-        if not all(
-            isinstance(a, Array | np.ndarray | np.generic) and is_known(a)
-            for a in (self.fun, self.count)
-        ):
+        if not all(is_array(a) and is_known(a) for a in (self.fun, self.count)):
             return repr(self)
         count = np.asarray(self.count)
-        solves, nfev = (
-            int(np.sum(np.asarray(a), dtype=np.int64)) for a in (self.solves, self.nfev)
-        )
+        solves, nfev = (np.asarray(a, np.int64).sum() for a in (self.solves, self.nfev))
         effort = f"{solves} solves and {nfev} evaluations"
         if count.ndim:
             found = f"{count.min()} to {count.max()} minima each" if count.size else "no minima"
@@ -63,7 +58,7 @@ class Minima(Node):
     def _row(self, k: int) -> str:
         with np.printoptions(threshold=6, edgeitems=2, precision=5, linewidth=10**6):
             x = jax.tree.map(
-                lambda a: np.array2string(np.asarray(a)[k]) if _is_array(a) else a, self.x
+                lambda a: np.array2string(np.asarray(a)[k]) if is_array(a) else a, self.x
             )
         shown = str(x).replace("'", "").replace("\n", "")
         return f"  {np.asarray(self.fun)[k]:16.10g}  {np.asarray(self.hits)[k]:6}  {shown:.120}"
@@ -93,7 +88,3 @@ class Minima(Node):
 
 def _chance(chance: float) -> str:
     return f"about {100 * chance:.2g}%" if chance >= 1e-4 else "under 0.01%"
-
-
-def _is_array(leaf: object) -> bool:
-    return isinstance(leaf, Array | np.ndarray)

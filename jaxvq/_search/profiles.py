@@ -13,14 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvq._common.arrays import PyTree, promoting, select
-from jaxvq._common.checks import is_known
+from jaxvq._common.arrays import PyTree, over, promoting, select
+from jaxvq._common.checks import is_known, warn
 from jaxvq._common.layout import Layout
-from jaxvq._common.warn import warn
 from jaxvq._engines import Batch, Engine
-from jaxvq._engines.nested import inner_solve, iterate, over, starts_and_boxes, with_fields
+from jaxvq._engines.passes import inner_solve, iterate, starts_and_boxes, with_fields
 from jaxvq._solvers.box import Box
-from jaxvq._solvers.endings import Status
+from jaxvq._solvers.endings import Status, is_success
 from jaxvq._solvers.program import Program
 
 # A trial this near to the end is finished by one secant, whose error is far less again.
@@ -75,7 +74,7 @@ class End(NamedTuple):
     is_lower: Array
 
 
-class Search(NamedTuple):
+class EndSearch(NamedTuple):
     ends: End
     rounds: Array
     goes_on: Array
@@ -91,7 +90,7 @@ def profile_ends(
     shape = search.ends.trial.shape
     every = tuple(range(rank + 1))
 
-    def step(search: Search) -> Search:
+    def step(search: EndSearch) -> EndSearch:
         x0, fixed = _ask(layout, is_variable, search.ends, box)
         fields: dict[str, Any] = {
             "x0": (x0, every),
@@ -129,19 +128,15 @@ def _static(*places: int) -> Callable[[Any], Any]:
 
 
 @_static(0)
-def _begin(layout: Layout, batch: Batch, centre: Centre) -> tuple[Search, Box, Array]:
+def _begin(layout: Layout, batch: Batch, centre: Centre) -> tuple[EndSearch, Box, Array]:
     def one(centre: Centre, box: Box) -> tuple[End, Array]:
         x, variances = centre.x, jnp.diagonal(centre.covariance)
         is_sound = (variances > 0) & (variances < jnp.inf)
         sizes = jnp.where(is_sound, jnp.sqrt(variances), jnp.where(x != 0, jnp.abs(x), 1))
         matrix = jnp.where(is_sound[:, None] & is_sound[None, :], centre.covariance, 0)
         matrix += jnp.diag(sizes**2 * jnp.where(is_sound, 1e-4, 1))
-        values, errors, drifts, rooms = (
-            x,
-            sizes,
-            matrix / sizes[:, None] ** 2,
-            (x - box.lower, box.upper - x),
-        )
+        values, errors, drifts = x, sizes, matrix / sizes[:, None] ** 2
+        rooms = (x - box.lower, box.upper - x)
         if centre.values is not None:
             values, errors = centre.values, jnp.asarray(centre.errors)
             is_sound = (errors > 0) & (errors < jnp.inf)
@@ -171,7 +166,7 @@ def _begin(layout: Layout, batch: Batch, centre: Centre) -> tuple[Search, Box, A
 
     box = starts_and_boxes(layout, batch)[1]
     ends, matrix = over(one, len(batch.shape))(centre, box)
-    return Search(ends, jnp.int32(0), jnp.any(ends.is_open)), box, matrix
+    return EndSearch(ends, jnp.int32(0), jnp.any(ends.is_open)), box, matrix
 
 
 @_static(0, 1)
@@ -197,17 +192,23 @@ def _ask(layout: Layout, is_variable: bool, ends: End, box: Box) -> tuple[PyTree
 
 @_static(0)
 def _tell(
-    layout: Layout, search: Search, fun: Array, rise: Array, x: PyTree, value: Array, status: Array
-) -> Search:
+    layout: Layout,
+    search: EndSearch,
+    fun: Array,
+    rise: Array,
+    x: PyTree,
+    value: Array,
+    status: Array,
+) -> EndSearch:
     share = (value - fun[..., None]) / rise[..., None]
     ends = over(functools.partial(_advanced, layout), share.ndim)(search.ends, x, share, status)
     rounds = search.rounds + 1
-    return Search(ends, rounds, jnp.any(ends.is_open) & (rounds < _MOST_ROUNDS))
+    return EndSearch(ends, rounds, jnp.any(ends.is_open) & (rounds < _MOST_ROUNDS))
 
 
 def _advanced(layout: Layout, end: End, point: PyTree, share: Array, status: Array) -> End:
     x, trial, eps = layout.flatten(point), end.trial, float(jnp.finfo(layout.dtype).eps)
-    success = (status == Status.CONVERGED.value) | (status == Status.PRECISION_LIMIT.value)
+    success = is_success(status)
     is_infeasible = status == Status.INFEASIBLE.value
     height = jnp.sqrt(jnp.maximum(share, 0))
     # Any allowed point can show that the profile is low, but only a minimum that it is high.
@@ -225,15 +226,10 @@ def _advanced(layout: Layout, end: End, point: PyTree, share: Array, status: Arr
     further = jnp.fmin(jnp.where(is_useful, secant, jnp.inf), end.growth * trial)
     following = jnp.minimum(jnp.where(is_bracketed, within, further), end.room)
 
-    has_closed = is_bracketed & (
-        width <= 1e-4 * jnp.maximum(new.inside, 1e-3 * end.error) + 2 * eps * jnp.abs(end.origin)
-    )
-    is_near = (
-        success
-        & is_useful
-        & (jnp.abs(1 - height) < _NEAR)
-        & (jnp.abs(secant - trial) < 2 * _NEAR * trial)
-    )
+    resolution = 1e-4 * jnp.maximum(new.inside, 1e-3 * end.error) + 2 * eps * jnp.abs(end.origin)
+    has_closed = is_bracketed & (width <= resolution)
+    is_near = success & is_useful & (jnp.abs(1 - height) < _NEAR)
+    is_near &= jnp.abs(secant - trial) < 2 * _NEAR * trial
     is_level = is_inside & (trial * eps**0.75 > end.error) & (end.room == jnp.inf)
     is_level |= jnp.isnan(height) & (new.inside > _FAR * end.error) & (end.room == jnp.inf)
     # A jump is a solve that went astray from a distant start, so its trial is forgotten.
@@ -246,13 +242,8 @@ def _advanced(layout: Layout, end: End, point: PyTree, share: Array, status: Arr
         has_closed & ~is_astray,
     ]
     closed = jnp.where(jnp.isnan(new.top), jnp.nan, new.inside)
-    answers: list[Any] = [
-        jnp.nan,
-        jnp.minimum(jnp.where(is_near, secant, trial), end.room),
-        end.room,
-        jnp.inf,
-        closed,
-    ]
+    crossing = jnp.minimum(jnp.where(is_near, secant, trial), end.room)
+    answers: list[Any] = [jnp.nan, crossing, end.room, jnp.inf, closed]
     new = new._replace(
         trial=jnp.where(is_astray, jnp.minimum(new.outside + width, end.room), following),
         outside=jnp.where(is_astray, jnp.inf, new.outside),

@@ -1,10 +1,12 @@
-"""Where a search looks: a box to draw starts from, and coordinates in which it is a unit cube."""
+"""Where a search looks: a box in which it is a unit cube, and draws from that cube."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
 from jaxvq._common.layout import Layout
@@ -17,7 +19,7 @@ _MANY_DECADES = 100
 _REACH = 2
 
 
-class Region(NamedTuple):
+class SearchRegion(NamedTuple):
     lower: Array
     width: Array
     growth: Array
@@ -26,10 +28,9 @@ class Region(NamedTuple):
     """The user's bounds. Hops may leave the box of the starts, but not these."""
 
     @classmethod
-    def of(cls, layout: Layout, x0: Array, box: Box | None) -> "Region":
-        far = jnp.full_like(x0, jnp.inf)
-        limits = Box(-far, far) if box is None else box
-        parts = jnp.split(limits.project(x0), np.cumsum(layout.sizes)[:-1].tolist())
+    def of(cls, layout: Layout, x0: Array, box: Box | None) -> "SearchRegion":
+        limits = box or Box.open(x0)
+        parts = layout.split(limits.project(x0))
         reach = _REACH * jnp.concatenate([_sizes(part) for part in parts if part.size])
         closed = jnp.isfinite(limits.lower) & jnp.isfinite(limits.upper)
         lower = jnp.where(closed, limits.lower, jnp.maximum(limits.lower, -reach))
@@ -62,3 +63,49 @@ def _sizes(entries: Array) -> Array:
     typical = jnp.nan_to_num(jnp.nanmedian(jnp.where(sizes > 0, sizes, jnp.nan)), nan=1)
     by_chance = (sizes == 0) | (sizes * 30 * entries.size > typical)
     return jnp.where(by_chance & (sizes <= _REACH * typical), typical, sizes)
+
+
+# Numbers in [0, 1), made from words of 32 bits.
+#
+# `jax.random` would take XLA longer to compile than all the rest of a search.
+
+_BLOCK_BITS = 10
+
+
+def at_random(seed: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    places = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return _as_floats(derive(seed, places), dtype)
+
+
+def evenly(seed: Array, numbers: Array, n: int, dtype: np.dtype) -> Array:
+    """Points of the unit cube from Sobol's sequence. Each block of them has a shift of its own."""
+    numbers = numbers.astype(jnp.uint32)[:, None]
+    points = derive(derive(seed, numbers >> _BLOCK_BITS), jnp.arange(n, dtype=jnp.uint32)[None, :])
+    for bit, direction in enumerate(_directions(n)):
+        points ^= ((numbers >> bit) & 1) * direction[None, :]
+    return _as_floats(points, dtype)
+
+
+def derive(seed: Array, number: Array) -> Array:
+    """A seed that is unrelated to those of other numbers."""
+    return _mix(seed + _mix(number.astype(jnp.uint32) + 1))
+
+
+def _mix(word: Array) -> Array:
+    """The last step of Appleby's MurmurHash3, in which each bit changes all the others."""
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
+
+
+def _as_floats(words: Array, dtype: np.dtype) -> Array:
+    return (words >> 8).astype(jnp.int32).astype(dtype) / 2**24
+
+
+@functools.cache
+def _directions(n: int) -> np.ndarray:
+    """SciPy gives the sequence in Gray's order, in which point 2ᵏ⁺¹ − 1 is direction k."""
+    sobol = scipy.stats.qmc.Sobol
+    points = sobol(min(n, sobol.MAXDIM), scramble=False).random_base2(_BLOCK_BITS)
+    rows = points[2 ** np.arange(1, _BLOCK_BITS + 1) - 1]
+    return (rows[:, np.arange(n) % sobol.MAXDIM] * 2**32).astype(np.uint32)

@@ -4,22 +4,80 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxvq._common.arrays import PyTree, select
+from jaxvq._common.arrays import PyTree, Scalar, select
 from jaxvq._common.layout import Layout
 from jaxvq._search import walkers as walking
 from jaxvq._search.ends import Ends, agree, merged
-from jaxvq._search.loose import Stakes
-from jaxvq._search.region import Region
-from jaxvq._search.stopping import Limits, Tally, is_done
+from jaxvq._search.pruning import Cutoffs
+from jaxvq._search.region import SearchRegion
 from jaxvq._search.walkers import Hops, Walkers
 from jaxvq._solvers.box import Box
 from jaxvq._solvers.endings import Status
 from jaxvq._solvers.result import Result
 
+MOST = np.iinfo(np.int32).max
 
-class Plan(NamedTuple):
+# Snyman and Fatti (1987): once r independent walks have reached the lowest value, a lower one that
+# is no harder to reach has been missed with a chance of about 2^−(r + 1).
+_CONFIRMATIONS = 8
+
+# Rounds that are made in any case, so that some walks have hopped.
+FEWEST_ROUNDS = 4
+
+# Without confirmation, a search ends after so many idle solves for each variable.
+_PATIENCE = 1000
+
+
+class Limits(NamedTuple):
+    solves: Scalar
+    """`MOST` leaves the end to the rule."""
+    target: Scalar
+    """−∞ is none."""
+
+
+class Tally(NamedTuple):
+    solves: Array
+    nfev: Array
+    found_at: Array
+    """The solves that it took to find the lowest minimum."""
+    confirmations: Array
+    """The walks that have reached it."""
+
+    @classmethod
+    def first(cls) -> "Tally":
+        return cls(*[jnp.int32(0)] * 4)
+
+    def after(self, solves: Array, nfev: Array, confirmed: Array, is_lower: Array) -> "Tally":
+        return Tally(
+            solves=self.solves + solves,
+            nfev=jnp.minimum(self.nfev, MOST - nfev) + nfev,
+            found_at=jnp.where(is_lower, self.solves + solves, self.found_at),
+            confirmations=jnp.where(is_lower, 0, self.confirmations) + confirmed,
+        )
+
+
+def is_done(limits: Limits, tally: Tally, kept: Ends, width: int) -> Array:
+    since, n = tally.solves - tally.found_at, kept.x.shape[1]
+    # Whoever names a target knows that it is there, however many walks agree on something higher.
+    confirmed = (tally.confirmations >= _CONFIRMATIONS) & (limits.target == -jnp.inf)
+    confirmed &= (tally.solves >= FEWEST_ROUNDS * width) & (_unseen(kept) < 0.5)
+    by_rule = (since >= tally.found_at) & (confirmed | (since >= _PATIENCE * n))
+    reached = kept.value[0] - kept.error[0] <= limits.target
+    return reached | (tally.solves >= limits.solves) | (by_rule & (limits.solves == MOST))
+
+
+def _unseen(kept: Ends) -> Array:
+    """Boender and Rinnooy Kan's (1987) estimate of the minima not seen, while there is room."""
+    seen = jnp.sum(jnp.isfinite(kept.value), dtype=kept.value.dtype)
+    hits = jnp.sum(kept.hits).astype(seen.dtype)
+    estimate = seen * (seen + 1) / jnp.maximum(hits - seen - 2, 0)
+    return jnp.where(seen < len(kept.value), estimate, 0)
+
+
+class SearchPlan(NamedTuple):
     """What is compiled in."""
 
     layout: Layout
@@ -30,7 +88,7 @@ class Plan(NamedTuple):
 
 
 class Search(NamedTuple):
-    region: Region
+    region: SearchRegion
     x0: Array
     seed: Array
     walkers: Walkers
@@ -43,10 +101,12 @@ class Search(NamedTuple):
     done: Array
 
 
-def start(plan: Plan, x0: PyTree, bounds: Any, seed: Array, blank: Result) -> Search:
+def first_search(plan: SearchPlan, x0: PyTree, bounds: Any, seed: Array, blank: Result) -> Search:
     """`blank` has the shapes of one solve's result."""
     x = plan.layout.flatten(x0)
-    region = Region.of(plan.layout, x, None if bounds is None else Box.of(bounds, plan.layout))
+    region = SearchRegion.of(
+        plan.layout, x, None if bounds is None else Box.of(bounds, plan.layout)
+    )
     none = blank._replace(fun=blank.fun + jnp.inf, status=blank.status + Status.NOT_FINITE.value)
     return Search(
         region=region,
@@ -62,23 +122,23 @@ def start(plan: Plan, x0: PyTree, bounds: Any, seed: Array, blank: Result) -> Se
     )
 
 
-def ask(plan: Plan, limits: Limits, search: Search) -> tuple[Hops, Stakes]:
+def propose_round(plan: SearchPlan, limits: Limits, search: Search) -> tuple[Hops, Cutoffs]:
     """A start that is not wanted is NaN, which ends its solve at once."""
     hops = walking.propose(search.region, search.walkers, search.seed, search.tally.solves)
     x = hops.x
     if plan.has_start:
         x = x.at[0].set(jnp.where(search.tally.solves == 0, search.x0, x[0]))
-    stakes = search.kept.value[-1], hops.taken_below, search.walkers.resolution
+    cutoffs = search.kept.value[-1], hops.taken_below, search.walkers.resolution
     x = jnp.where(_wanted(plan, limits, search)[:, None], x, jnp.nan)
-    return hops._replace(x=x), Stakes(*jnp.broadcast_arrays(*stakes))
+    return hops._replace(x=x), Cutoffs(*jnp.broadcast_arrays(*cutoffs))
 
 
-def tell(plan: Plan, limits: Limits, search: Search, hops: Hops, results: Result) -> Search:
+def finish_round(
+    plan: SearchPlan, limits: Limits, search: Search, hops: Hops, results: Result
+) -> Search:
     region, wanted, layout = search.region, _wanted(plan, limits, search), plan.layout
-    x, gradient = (
-        jax.vmap(layout.flatten)(results.x),
-        jax.vmap(layout.flatten_gradient)(results.jac),
-    )
+    x = jax.vmap(layout.flatten)(results.x)
+    gradient = jax.vmap(layout.flatten_gradient)(results.jac)
     ends = Ends.of(region, x, results, gradient)
     minima = ends.only(results.success & wanted)
     # A walk may pass through a kink or a plateau, though neither is a minimum.
@@ -109,7 +169,7 @@ def tell(plan: Plan, limits: Limits, search: Search, hops: Hops, results: Result
     )
 
 
-def _wanted(plan: Plan, limits: Limits, search: Search) -> Array:
+def _wanted(plan: SearchPlan, limits: Limits, search: Search) -> Array:
     left = limits.solves - search.tally.solves
     return (jnp.arange(plan.width, dtype=jnp.int32) < left) & ~search.done
 

@@ -7,28 +7,30 @@ Kaufman's form (BIT 15, 1975, 49–57).
 
 import dataclasses
 import functools
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax import Array, lax
 
-from jaxvq._common.arrays import PyTree, first_that_holds, matmul, matvec, promoting, select
+from jaxvq._common.arrays import PyTree, matmul, matvec, promoting, select
 from jaxvq._common.layout import Layout
 from jaxvq._engines import Batch, Engine
-from jaxvq._engines.nested import inner_solve, iterate, starts_and_boxes, with_fields
+from jaxvq._engines.passes import inner_solve, iterate, starts_and_boxes, with_fields
 from jaxvq._solvers.box import Box
 from jaxvq._solvers.covariance import marked
-from jaxvq._solvers.endings import Ending, status_of
-from jaxvq._solvers.least_squares.factoring import rank_cutoff
+from jaxvq._solvers.endings import Ending, first_ending, status_of
+from jaxvq._solvers.least_squares.descent import RUNNING
 from jaxvq._solvers.least_squares.fit import Fit
-from jaxvq._solvers.least_squares.lane import RUNNING
-from jaxvq._solvers.least_squares.linearization import Linearization, linearize, sizes_of
+from jaxvq._solvers.least_squares.linearization import (
+    Linearization,
+    linearize,
+    rank_cutoff,
+    sizes_of,
+)
 from jaxvq._solvers.least_squares.program import Fitting
-from jaxvq._solvers.least_squares.triangle import reciprocal, triangle
+from jaxvq._solvers.least_squares.triangle import reciprocal, solve_upper, triangle
 from jaxvq._solvers.least_squares.uncertainty import uncertainty
 from jaxvq._solvers.program import Problem, Program
 
@@ -60,7 +62,7 @@ class Linearizing(Fitting):
     def ask(self, problem: Problem, state: Any) -> Array:
         return self.layout.flatten(problem.x0)
 
-    def trip(self, problem: Problem, state: Any) -> Any:
+    def step(self, problem: Problem, state: Any) -> Any:
         x = self.ask(problem, state)
         points, rows = self.objective.evaluate(x, problem.inputs)
         model = linearize(
@@ -74,18 +76,11 @@ class Linearizing(Fitting):
         return state[1]
 
     def evidence(self, problem: Problem, result: Any) -> tuple[PyTree, PyTree]:
-        found = self.trip(problem._replace(x0=result.x), None)[1].for_steps
+        found = self.step(problem._replace(x0=result.x), None)[1].for_steps
         return (result.for_steps.misfit, result.for_steps.scale), (found.misfit, found.scale)
 
     def done(self, state: Any) -> Array:
         return state[0]
-
-    def in_review(self, state: Any) -> Array:
-        return jnp.zeros_like(state[0])
-
-    @property
-    def compiled(self) -> dict[Hashable, Any]:
-        return super().compiled.setdefault(Linearizing, {})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,7 +167,8 @@ def _compiled(function: Any) -> Any:
 @_compiled
 def _first(split: Split, batch: Batch, guess: Fit | None) -> tuple[Array, Box]:
     """A shared value starts at the median of the curves', inside the bounds of them all."""
-    x, box = starts_and_boxes(split.layout, batch)
+    # Without the barrier, XLA would fold the reductions of open bounds for seconds.
+    x, box = lax.optimization_barrier(starts_and_boxes(split.layout, batch))
     values = x
     if guess is not None:
         found, errors = map(jax.vmap(split.layout.flatten), (guess.x, guess.stderr))
@@ -202,7 +198,7 @@ def _reduced(split: Split, model: Linearization) -> Reduced:
     top = triangle(jnp.concatenate([own, shared], 1).T, jnp.full(k, split.cutoff, own.dtype))
     is_firm = jnp.diagonal(top) > 0
     upper = jnp.where(is_firm[:, None], top[:, :k], jnp.eye(k, dtype=own.dtype))
-    response = solve_triangular(upper, top[:, k:])
+    response = solve_upper(upper, top[:, k:])
     rows, pull = shared - matmul(own, response), pulls[1] - matvec(response.T, pulls[0])
     return Reduced(top[:, :k], response, rows, pull)
 
@@ -216,9 +212,8 @@ def _pooled(
     shares = scales * reciprocal(scales.max(axis=0))
     unit = scales.max(axis=0) * jnp.sqrt(jnp.sum(shares**2, axis=0))
     shares = scales * reciprocal(unit)
-    rows = jnp.where(used[:, None, None], reduced.rows * shares[:, None, :], 0).reshape(
-        -1, unit.size
-    )
+    rows = jnp.where(used[:, None, None], reduced.rows * shares[:, None, :], 0)
+    rows = rows.reshape(-1, unit.size)
     pull = jnp.sum(jnp.where(used[:, None], reduced.pull * shares, 0), axis=0)
     return reduced, unit, matmul(rows.T, rows), pull
 
@@ -241,12 +236,8 @@ def _advanced(
     split: Split, last: Outer | None, fit: Fit, models: Models, first: Array, box: Box
 ) -> Outer:
     """Judge the trial by the curves that were in the fit, and name the next."""
-    damping, rounds, nit, nfev = (
-        jnp.asarray(1e-6, first.dtype),
-        jnp.int32(0),
-        jnp.int32(0),
-        fit.nfev + 1,
-    )
+    damping, rounds, nit = jnp.asarray(1e-6, first.dtype), jnp.int32(0), jnp.int32(0)
+    nfev = fit.nfev + 1
     if last is not None:
         before = last.models.for_steps
         changes = jnp.where(last.fit.success, last.fit.cost - fit.cost, 0)
@@ -254,14 +245,11 @@ def _advanced(
             last.fit.success, jax.vmap(lambda a: a.noise)(before) * before.misfit**2, 0
         )
         fall, noise = jnp.sum(changes), 4 * jnp.sum(noise)
-        is_blurred = (last.predicted <= noise) & (fall >= -noise)
-        is_accepted = ((fall > 1e-4 * last.predicted) | is_blurred) & jnp.any(fit.success)
-        is_good = is_blurred | (fall > last.predicted / 2)
-        damping = jnp.where(
-            is_accepted,
-            jnp.where(is_good, last.damping / 10, last.damping),
-            10 * last.damping + 1e-4,
-        )
+        below_rounding = (last.predicted <= noise) & (fall >= -noise)
+        is_accepted = ((fall > 1e-4 * last.predicted) | below_rounding) & jnp.any(fit.success)
+        is_good = below_rounding | (fall > last.predicted / 2)
+        damping = jnp.where(is_good, last.damping / 10, last.damping)
+        damping = jnp.where(is_accepted, damping, 10 * last.damping + 1e-4)
         fit, models = select(is_accepted, (fit, models), (last.fit, last.models))
         rounds, nit, nfev = last.rounds + 1, last.nit + is_accepted, last.nfev + nfev
 
@@ -287,14 +275,8 @@ def _advanced(
     rounding = jnp.sum(jnp.where(used, model.rounding * model.misfit, 0) ** 2)
     has_converged = left <= jnp.maximum(tolerance**2 * variance, 4 * rounding)
     # A parameter that could not change the fit by an error, were it doubled, has lost its effect.
-    is_idle = jnp.any(
-        free
-        & ~(
-            unit * jnp.maximum(jnp.abs(theta), jnp.abs(split.parts(first[0])[1]))
-            > 1e-6 * jnp.sqrt(variance)
-        )
-        & ((theta != 0) | (unit == 0))
-    )
+    effect = unit * jnp.maximum(jnp.abs(theta), jnp.abs(split.parts(first[0])[1]))
+    is_idle = jnp.any(free & ~(effect > 1e-6 * jnp.sqrt(variance)) & ((theta != 0) | (unit == 0)))
     outcomes = [
         (~jnp.any(used), Ending.BAD_START),
         (has_converged & is_idle, Ending.PLATEAU),
@@ -302,20 +284,10 @@ def _advanced(
         (damping > _MOST_DAMPING, Ending.NO_DESCENT),
         (rounds >= _MOST_ROUNDS, Ending.MAX_STEPS),
     ]
-    ending = first_that_holds([(a, int(b)) for a, b in outcomes], jnp.int32(RUNNING))
-    predicted = -jnp.sum(step * (pull + matvec(matrix, step) / 2))
-    return Outer(
-        fit,
-        models,
-        trial,
-        jnp.abs(predicted),
-        damping,
-        rounds,
-        nit,
-        nfev,
-        ending,
-        ending == RUNNING,
-    )
+    ending = first_ending(outcomes, RUNNING)
+    predicted = jnp.abs(jnp.sum(step * (pull + matvec(matrix, step) / 2)))
+    counts = rounds, nit, nfev
+    return Outer(fit, models, trial, predicted, damping, *counts, ending, ending == RUNNING)
 
 
 @functools.partial(jax.jit, static_argnums=0)

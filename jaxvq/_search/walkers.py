@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvq._common.arrays import select
-from jaxvq._search.draws import at_random, derive, evenly
 from jaxvq._search.ends import Ends, agree
-from jaxvq._search.region import Region
+from jaxvq._search.region import SearchRegion, at_random, derive, evenly
 
 # The hop grows or shrinks until this share of hops leave their basin.
 _ESCAPES = 0.6
@@ -85,7 +84,7 @@ class Hops(NamedTuple):
     is_single: Array
 
 
-def propose(region: Region, walkers: Walkers, seed: Array, number: Array) -> Hops:
+def propose(region: SearchRegion, walkers: Walkers, seed: Array, number: Array) -> Hops:
     """A start for each walker. `number` is new for each round."""
     (count, n), dtype, is_new = walkers.at.x.shape, walkers.hop.dtype, walkers.is_new
     draws = at_random(derive(~seed, number), (count, n + 5), dtype)

@@ -32,20 +32,6 @@ class Everywhere(NamedTuple):
         """The variables that a bound keeps from going downhill."""
         return jnp.zeros(x.shape, bool)
 
-    def advance(
-        self,
-        storage: Storage,
-        curvature: Curvature,
-        rule: Rule,
-        pair: Pair,
-        x: Array,
-        gradient: Array,
-        direction: Array,
-        accepted: Array,
-    ) -> tuple[Curvature, Array]:
-        """`Storage.advance`, for a step that ends at `x`."""
-        return storage.advance(curvature, rule, pair, gradient, direction, accepted)
-
 
 class Box(NamedTuple):
     """Flat bounds, with the methods of `Everywhere`."""
@@ -56,16 +42,16 @@ class Box(NamedTuple):
     @classmethod
     def of(cls, bounds: tuple[PyTree, PyTree], layout: Layout) -> "Box":
         """The box for bounds that `as_bounds` returned."""
-        lower, upper = (
-            layout.flatten(
-                jax.tree.unflatten(
-                    layout.treedef,
-                    map(jnp.broadcast_to, jax.tree.leaves(side), layout.shapes),
-                )
-            )
-            for side in bounds
-        )
-        return cls(lower, upper)
+        sides = (map(jnp.broadcast_to, jax.tree.leaves(side), layout.shapes) for side in bounds)
+        return cls(*(layout.flatten(layout.treedef.unflatten(side)) for side in sides))
+
+    @classmethod
+    def open(cls, like: Array) -> "Box":
+        return cls(jnp.full_like(like, -jnp.inf), jnp.full_like(like, jnp.inf))
+
+    def only_fixed(self, x: Array) -> "Box":
+        """Without the bounds of the variables that can move."""
+        return Box(*(jnp.where(self.lower == self.upper, x, far) for far in (-jnp.inf, jnp.inf)))
 
     def project(self, x: Array) -> Array:
         # Not `clip`, whose derivative on a bound is a half.
@@ -87,24 +73,16 @@ class Box(NamedTuple):
         return self.blocks(x, -gradient) & ((gradient != 0) | (self.lower == self.upper))
 
     def advance(
-        self,
-        storage: Storage,
-        curvature: Curvature,
-        rule: Rule,
-        pair: Pair,
-        x: Array,
-        gradient: Array,
-        direction: Array,
-        accepted: Array,
+        self, storage: Storage, curvature: Curvature, rule: Rule, pair: Pair, x: Array, g: Array
     ) -> tuple[Curvature, Array]:
+        """The update for a step that ends at `x` with the gradient g, and the next direction."""
         # The free block of B₊ does not depend on y where a bound held x, and the rest of H would
         # grow ill-conditioned on it.
         held = (pair.s == 0) & ((x <= self.lower) | (x >= self.upper))
         curvature = storage.update(curvature, rule, pair._replace(y=jnp.where(held, 0, pair.y)))
         times_h = storage.operator(curvature)
-        fixed = self.blocks(x, -gradient)
-        gradient = jnp.where(accepted & ~fixed, gradient, 0)
-        return curvature, _reduced_direction(times_h, gradient, fixed)
+        fixed = self.blocks(x, -g)
+        return curvature, _reduced_direction(times_h, jnp.where(pair.moves & ~fixed, g, 0), fixed)
 
 
 Region = Everywhere | Box

@@ -12,10 +12,9 @@ from jaxvq._solvers.box import Box, Everywhere, Region
 from jaxvq._solvers.certificate import Point, Site
 from jaxvq._solvers.certificate.hessian import Whole
 from jaxvq._solvers.endings import Status
-from jaxvq._solvers.program import Handover, Problem, Program
+from jaxvq._solvers.program import Handover, InFloat64, Problem, Program
 from jaxvq._solvers.quasi_newton.program import Minimization
 from jaxvq._solvers.result import Result
-from jaxvq._solvers.wider import InFloat64
 
 # Beside a curved valley of minima the curvature along it is small but not zero. It vanishes once
 # Newton's steps have reached the floor, so a Hessian with a soft direction is measured again.
@@ -37,7 +36,7 @@ class Covariance(Minimization):
     """It gives a `Result` whose `hess_inv` is the covariance, with infinity for what is flat."""
 
     def passes(self, problem: Problem, is_traced: bool) -> list[Program]:
-        if self._precision.eps < 1e-10 or self._is_told:
+        if self._precision.eps < 1e-10 or self.is_on_the_host:
             return [self]
         return [self, InFloat64(self, Covariance(self.objective.widened, "matrix", 0))]
 
@@ -49,9 +48,8 @@ class Covariance(Minimization):
         x, no = self.layout.flatten(problem.x0), jnp.bool_(False)
         here, scale = Point(x, 0 * x[0], 0 * x), jnp.where(x != 0, jnp.abs(x), 1)
         done = no if problem.earlier is None else ~self.takes_up(problem.earlier.result)
-        return Measuring(
-            here, Whole.begin(self._site(problem, here, scale)), scale, jnp.int32(0), no, done
-        )
+        hessian = Whole.begin(self._site(problem, here, scale))
+        return Measuring(here, hessian, scale, jnp.int32(0), no, done)
 
     @promoting
     def ask(self, problem: Problem, state: Any) -> Array:
@@ -63,7 +61,7 @@ class Covariance(Minimization):
         return self.layout.snap(region.project(x + state.is_anchored * region.inward(x, step)))
 
     @promoting
-    def trip(self, problem: Problem, state: Any) -> Any:
+    def step(self, problem: Problem, state: Any) -> Any:
         def at(x: Array) -> Point:
             value, gradient, _ = self.objective.evaluate(x, problem.inputs)
             return Point(x, value.astype(x.dtype), gradient)
@@ -79,9 +77,8 @@ class Covariance(Minimization):
             here = select(state.is_anchored, state.here, seen)
             site = self._site(problem, here, state.scale)
             v = state.hessian.direction(site)
-            taken = state.hessian.take(
-                site, v, certificate.difference(site._replace(point=here), v, seen)
-            )
+            image = certificate.difference(site._replace(point=here), v, seen)
+            taken = state.hessian.take(site, v, image)
             hessian = select(state.is_anchored, taken, Whole.begin(site))
 
         is_soft, rounds = jnp.any(hessian.is_soft), state.rounds + 1
@@ -103,9 +100,6 @@ class Covariance(Minimization):
         )
         return select(state.done, state, after)
 
-    def review(self, problem: Problem, state: Any) -> Any:
-        return state
-
     @promoting
     def result(self, problem: Problem, state: Any) -> Any:
         (x, value, gradient, *_), hessian, region = state.here, state.hessian, self._region(problem)
@@ -116,9 +110,8 @@ class Covariance(Minimization):
         least = self._precision.flat**0.4 * jnp.max(parts, axis=1, keepdims=True)
         is_unknown = hessian.is_soft | jnp.any(is_free[:, None] & (parts > least), axis=0)
         matrix = marked(matmul(rows.T, rows), is_unknown, ~(hessian.is_firm | hessian.is_soft))
-        is_saddle = jnp.any(is_free & hessian.curves_down) | ~jnp.isfinite(
-            value + jnp.sum(0 * gradient)
-        )
+        is_saddle = jnp.any(is_free & hessian.curves_down)
+        is_saddle |= ~jnp.isfinite(value + jnp.sum(0 * gradient))
         # Rounding leaves a variance the share eps/pivot wrong, and may have hidden a pivot whole.
         inflation = jnp.max(jnp.sum(rows**2, axis=0) * jnp.abs(hessian.diagonal))
         is_doubtful = jnp.any(hessian.is_soft) | (inflation * self._precision.eps > 1e-4)
@@ -144,8 +137,7 @@ class Covariance(Minimization):
     def done(self, state: Any) -> Array:
         return state.done
 
-    def in_review(self, state: Any) -> Array:
-        return jnp.zeros_like(state.done)
+    slow_step, is_waiting = Program.slow_step, Program.is_waiting
 
     def _region(self, problem: Problem) -> Region:
         return Everywhere() if problem.bounds is None else Box.of(problem.bounds, self.layout)
@@ -153,25 +145,10 @@ class Covariance(Minimization):
     def _site(self, problem: Problem, here: Point, scale: Array) -> Site:
         """In it only a fixed variable is held, and one that a bound holds has no slope."""
         region, no = self._region(problem), jnp.bool_(False)
-        here = here._replace(
-            gradient=jnp.where(region.holds(here.x, here.gradient), 0, here.gradient)
-        )
-        if isinstance(region, Box):
-            region = Box(
-                *(
-                    jnp.where(region.lower == region.upper, here.x, far)
-                    for far in (-jnp.inf, jnp.inf)
-                )
-            )
-        return Site(
-            here,
-            region,
-            self._precision,
-            jnp.maximum(jnp.abs(here.x), scale),
-            0 * here.value,
-            no,
-            no,
-        )
+        gradient = jnp.where(region.holds(here.x, here.gradient), 0, here.gradient)
+        region = region.only_fixed(here.x) if isinstance(region, Box) else region
+        here, peak = here._replace(gradient=gradient), jnp.maximum(jnp.abs(here.x), scale)
+        return Site(here, region, self._precision, peak, 0 * here.value, no, no)
 
 
 def marked(covariance: Array, unknown: Array, fixed: Array) -> Array:

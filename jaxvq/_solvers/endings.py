@@ -1,11 +1,16 @@
 """How a solve ends: its public status, the likely cause, and what to tell the user."""
 
 import enum
-from collections.abc import Mapping
+import functools
+import operator
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxvq._common.arrays import first_that_holds
 
 
 class Status(enum.IntEnum):
@@ -124,6 +129,15 @@ def status_of(ending: Array) -> Array:
     return ending & (_CAUSE - 1)
 
 
-def is_success(ending: Array) -> Array:
-    status = status_of(ending)
-    return (status == Status.CONVERGED.value) | (status == Status.PRECISION_LIMIT.value)
+def is_any(code: Any, *members: enum.IntEnum) -> Any:
+    """Elementwise, for NumPy's arrays and JAX's."""
+    return functools.reduce(operator.or_, (code == member.value for member in members))
+
+
+def is_success(ending: Any) -> Any:
+    return is_any(status_of(ending), Status.CONVERGED, Status.PRECISION_LIMIT)
+
+
+def first_ending(outcomes: Sequence[tuple[Array, int]], otherwise: int) -> Array:
+    """The code beside the first condition that holds."""
+    return first_that_holds([(test, int(code)) for test, code in outcomes], jnp.int32(otherwise))

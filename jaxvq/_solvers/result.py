@@ -1,15 +1,70 @@
 """What a solve gives back."""
 
-from typing import Any, NamedTuple
+import contextlib
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvq._common.arrays import ArrayOrNone, PyTree, array_module
+from jaxvq._common.arrays import ArrayOrNone, PyTree, array_module, is_array, matmul, x64
 from jaxvq._common.checks import is_known
-from jaxvq._common.node import Node
+from jaxvq._common.layout import Struct, replicated
 from jaxvq._solvers.endings import Status, describe, is_success
+from jaxvq._updates.storages import LimitedMemory
+
+
+class InverseHessian(Struct):
+    """`H @ v`, `H.dot(v)`, `H.matvec(v)` and `H(v)` multiply, and `H.todense()` is the matrix."""
+
+    _static: ClassVar[tuple[str, ...]] = ("storage", "shape", "dtype")
+
+    storage: LimitedMemory | None
+    curvature: Any
+    """What `storage` keeps, or without one the matrix."""
+    root: Any
+    """A factor on each side of that, in a result that release 0.2 or 0.3 stored."""
+    shape: tuple[int, int]
+    dtype: np.dtype
+
+    def dot(self, vectors: Any) -> Any:
+        """The product with a vector, or with the columns of a matrix."""
+        if np.shape(vectors)[:1] != self.shape[1:]:
+            raise ValueError(
+                f"`hess_inv` is {self.shape}, and cannot multiply {np.shape(vectors)}."
+            )
+        return self._computed(lambda: _times(self, jnp.asarray(vectors, self.dtype)))
+
+    matvec = matmat = __matmul__ = __mul__ = __call__ = dot
+
+    def todense(self) -> Any:
+        return self._computed(lambda: _dense(self))
+
+    def _computed(self, compute: Callable[[], jax.Array]) -> Any:
+        on_the_host = isinstance(jax.tree.leaves(self)[0], np.ndarray)
+        with x64(True) if self.dtype == np.float64 else contextlib.nullcontext():
+            return np.array(compute()) if on_the_host else compute()
+
+
+@jax.jit
+def _dense(inverse: InverseHessian) -> jax.Array:
+    if inverse.storage is None:
+        return inverse.curvature
+    if inverse.curvature.tau.ndim > 1:
+        return jax.vmap(_dense)(inverse)
+    matrix = _times(inverse, jnp.eye(inverse.shape[0], dtype=inverse.dtype))
+    return (matrix + matrix.T) / 2
+
+
+@jax.jit
+def _times(inverse: InverseHessian, vectors: jax.Array) -> jax.Array:
+    if inverse.storage is None:
+        return matmul(inverse.curvature, vectors)
+    times = inverse.storage.operator(inverse.curvature)
+    root = 1 if inverse.root is None else inverse.root
+    return jnp.apply_along_axis(lambda vector: root * times(root * vector), 0, vectors)
 
 
 class History(NamedTuple):
@@ -19,8 +74,16 @@ class History(NamedTuple):
     fun: Array
     grad_norm: Array
 
+    def mapped(self, change: Callable[[PyTree], PyTree]) -> "History":
+        return self._replace(x=jax.vmap(change)(self.x))
 
-class Deferred(Node):
+    def with_row(self, row: Array, is_new: Array, *entries: Array) -> "History":
+        row = jnp.where(is_new, row, len(self.fun))
+        pairs = zip(self, entries, strict=True)
+        return History(*(rows.at[row].set(entry, mode="drop") for rows, entry in pairs))
+
+
+class Deferred(Struct):
     """A `hess_inv` that limited memory holds, and that becomes a matrix only when it is read."""
 
     __slots__ = ("_matrix",)
@@ -39,7 +102,7 @@ class Deferred(Node):
         return Deferred, (self.operator,)
 
 
-class Result(Node):
+class Result(Struct):
     """The outcome of a solve, with SciPy's field names. In a batch, the batch axis comes first.
 
     Attributes:
@@ -103,7 +166,7 @@ class Result(Node):
         eligible = (self.success | ~xp.any(self.success)) & ~xp.isnan(self._value)
         lane = xp.unravel_index(xp.argmin(xp.where(eligible, self._value, np.inf)), shape)
         return jax.tree.map(
-            lambda field: _gathered(field)[lane] if _is_array(field) else field, self
+            lambda field: replicated(field)[lane] if is_array(field) else field, self
         )
 
     def __getitem__(self, name: str) -> Any:
@@ -116,11 +179,11 @@ class Result(Node):
             raise KeyError(name) from None
 
     def __str__(self) -> str:
-        if not (_is_array(self.status) and is_known(self.status)):
+        if not (is_array(self.status) and is_known(self.status)):
             return repr(self)
         if np.ndim(self.status) == 0:
             with np.printoptions(threshold=12, edgeitems=3):
-                x = str(jax.tree.map(lambda a: np.asarray(a) if _is_array(a) else a, self.x))
+                x = str(jax.tree.map(lambda a: np.asarray(a) if is_array(a) else a, self.x))
             maxcv = "" if self.maxcv is None else f", maxcv = {float(self.maxcv):.3g}"
             return (
                 f"{Status(int(self.status)).name}: {self.message}\n"
@@ -142,16 +205,3 @@ class Result(Node):
     def _counts(self) -> dict[Status, int]:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         return dict(zip(map(Status, codes.tolist()), counts.tolist(), strict=True))
-
-
-def _is_array(leaf: object) -> bool:
-    return isinstance(leaf, Array | np.ndarray | np.generic)
-
-
-def _gathered(field: Array) -> Array:
-    """JAX refuses to index along an explicitly sharded axis."""
-    sharding = jax.typeof(field).sharding
-    if not any(sharding.spec):
-        return field
-    mesh = getattr(field, "sharding", sharding).mesh
-    return jax.sharding.reshard(field, jax.NamedSharding(mesh, jax.sharding.PartitionSpec()))

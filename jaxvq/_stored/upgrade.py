@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.dtypes import canonicalize_dtype
 
-from jaxvq._common.arrays import PyTree, is_key, promoting
+from jaxvq._common.arrays import PyTree, is_key, over, promoting
 from jaxvq._common.layout import Layout
-from jaxvq._solvers.quasi_newton.descent import ANCHORING, SEARCHING
-from jaxvq._stored.retired import Lane
+from jaxvq._solvers.quasi_newton.descent import EVALUATING_X, SEARCHING
+from jaxvq._stored.old_names import Lane
 from jaxvq._updates.storages import as_storage
 from jaxvq._updates.storages.dense import Direct, Factor
 from jaxvq._updates.storages.limited import Pairs
@@ -66,7 +66,7 @@ def _solver_fields(stored: Any, lane: Any, like: Any) -> dict[str, Any]:
         "direction": jnp.where(searches[..., None], _at(lane, "direction") * unit, 0),
         "slope": jnp.where(searches, _at(lane, "slope") / per_value, 0),
         "search": like.solve.descent.search,
-        "phase": jnp.where(phase < SEARCHING, ANCHORING, phase),
+        "phase": jnp.where(phase < SEARCHING, EVALUATING_X, phase),
         "unit": jnp.where(lacks_units[..., None], -size * is_chosen, jnp.where(size > 0, size, 1)),
         "first_fun": first_fun,
     }
@@ -79,16 +79,14 @@ def _solver_fields(stored: Any, lane: Any, like: Any) -> dict[str, Any]:
         return jnp.where(jnp.expand_dims(phase < SEARCHING, range(phase.ndim, x.ndim)), x, point)
 
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[phase.ndim :], a.dtype), point)
-    unflatten = Layout.of(one).unflatten
-    for _ in phase.shape:
-        unflatten = jax.vmap(unflatten)
+    unflatten = over(Layout.of(one).unflatten, phase.ndim)
     solve = like.solve._replace(descent=descent, record=record)
     return {"point": jax.tree.map(here, unflatten(x), point), "solve": solve}
 
 
 def _training_fields(stored: Any, lane: Any, like: Any) -> dict[str, Any]:
     notes = {name: _at(lane, name) for name in ("length", "unscaled")}
-    notes["strikes"] = _at(lane, "review", "strikes")
+    notes["stalls"] = _at(lane, "review", "strikes")
     return _kept(stored, like) | {
         "descent": _kept(lane, like.descent) | {"least_norm": _at(lane, "best", "grad_norm")},
         "watch": _kept(_at(stored, "watch"), like.watch) | notes,
@@ -106,13 +104,7 @@ def _kept(stored: Any, like: Any) -> dict[str, Any]:
 def _rescaled(stored: Any, like: Any, root: Any) -> dict[str, Any]:
     """The curvature of root·H·root."""
     left, right = root[..., :, None], root[..., None, :]
-    matrix = (
-        1 / left
-        if isinstance(like, Factor)
-        else 1 / (left * right)
-        if isinstance(like, Direct)
-        else left * right
-    )
+    matrix = {Factor: 1 / left, Direct: 1 / (left * right)}.get(type(like), left * right)
     factors = {"matrix": matrix, "rows": right, "s": right, "y": 1 / right, "base": root**2}
     fields = _kept(stored, like)
     if "base" in fields and np.ndim(fields["base"]) < root.ndim:

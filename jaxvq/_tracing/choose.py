@@ -119,9 +119,8 @@ def callee_for(calls: Calls, count: int | None) -> Callee:
             is_long = length > (_LONG_FOR_A_FEW if (count or 1) <= _FEW else _TOO_LONG)
             eagerly = jax.ensure_compile_time_eval() if is_traced else contextlib.nullcontext()
             with eagerly, np.errstate(all="ignore"):
-                if not (
-                    samples := _samples(calls, must_work=False) if samples is None else samples
-                ):
+                samples = _samples(calls, must_work=False) if samples is None else samples
+                if not samples:
                     return callee
                 # One that is written in JAX would be slower still on the host.
                 is_in_jax = isinstance(jax.tree.leaves(samples[0][3])[0], jax.Array)

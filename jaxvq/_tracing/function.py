@@ -45,7 +45,7 @@ class Function:
         """Inputs beyond the function's own are ignored."""
         values = [*jax.tree.leaves(self.layout.unflatten(x)), *inputs]
         moving = [place < len(self.layout.shapes) for place in range(len(self.jaxpr.invars))]
-        flat = limits.evaluate(self.jaxpr, values[: len(moving)], moving)
+        flat = limits.evaluate_with_limits(self.jaxpr, values[: len(moving)], moving)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
 
     @property
@@ -63,11 +63,8 @@ def trace(
     """With `change(f)` for each of the user's functions. It also gives what they captured."""
     pairs = map(arguments.only_traced, (arguments.leaves, arguments.batched))
     data, fun = list(map(one_problem, *pairs)), calls.parts[0].fun
-    key = (
-        _key(calls, arguments, data, change)
-        if isinstance(fun, types.FunctionType | functools.partial)
-        else None
-    )
+    is_plain = isinstance(fun, types.FunctionType | functools.partial)
+    key = _key(calls, arguments, data, change) if is_plain else None
     if key is not None and (last := _LAST_TRACE.get(fun)) and last[0] == key:
         return last[1]
     changed = dataclasses.replace(calls, parts=[part.through(change) for part in calls.parts])

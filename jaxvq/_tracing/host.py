@@ -92,12 +92,8 @@ class Host:
         args: Any = functools.cache(lambda lane: self._plain.args(int(rows[lane])))
         if self._plain.kind == "copies":
             args = args.__wrapped__
-        tellers = [
-            self._part_teller(part, output, eps, args, (lower, upper), sizes)
-            for part, output, eps in zip(
-                self._plain.calls.parts, self._outputs, self._eps, strict=True
-            )
-        ]
+        parts = zip(self._plain.calls.parts, self._outputs, self._eps, strict=True)
+        tellers = [self._part_teller(*each, args, (lower, upper), sizes) for each in parts]
 
         def tell(x: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:
             x = np.asarray(x, float)
@@ -163,6 +159,7 @@ class _Flat:
     """A function's values as rows of one matrix."""
 
     def __init__(self, like: PyTree) -> None:
+        self._treedef: Any
         self._leaves, self._treedef = jax.tree.flatten(like)
         self._is_array = jax.tree_util.treedef_is_leaf(self._treedef)
         self.size = sum(leaf.size for leaf in self._leaves)
@@ -183,10 +180,7 @@ class _Flat:
 
     def split(self, rows: np.ndarray) -> PyTree:
         parts = np.split(rows, np.cumsum([leaf.size for leaf in self._leaves])[:-1], axis=-1)
-        return jax.tree.unflatten(
-            self._treedef,
-            [
-                (part if np.iscomplexobj(leaf) else part.real).reshape(rows.shape[:-1] + leaf.shape)
-                for part, leaf in zip(parts, self._leaves, strict=True)
-            ],
+        return self._treedef.unflatten(
+            (part if np.iscomplexobj(leaf) else part.real).reshape(rows.shape[:-1] + leaf.shape)
+            for part, leaf in zip(parts, self._leaves, strict=True)
         )

@@ -23,8 +23,17 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxvq._common.jaxprs import equations
-from jaxvq._tracing.motion import BOUNDED, GROWING, POLES, ROOTS, Motions
-from jaxvq._tracing.steps import Slot, Step, flatten, inputs_of
+from jaxvq._tracing.steps import (
+    BOUNDED,
+    GROWING,
+    POLES,
+    ROOTS,
+    Motions,
+    Slot,
+    Step,
+    flatten,
+    inputs_of,
+)
 
 _WILD = (ROOTS | POLES | GROWING) - {"div", "integer_pow"}
 
@@ -37,10 +46,10 @@ _DROPPING = {"select_n", "gather", "scatter", "clamp", "reduce_max", "reduce_min
 def with_limits(function: Callable[[Array], Any], x: Array) -> Any:
     """`function(x)`, with the right derivatives."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
-    return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(closed, [x], [True]))
+    return jax.tree.unflatten(jax.tree.structure(shapes), evaluate_with_limits(closed, [x], [True]))
 
 
-def evaluate(
+def evaluate_with_limits(
     jaxpr: Any, values: Sequence[Any], moving: Sequence[bool], may_vanish: bool = False
 ) -> list[Any]:
     """The outputs of a jaxpr. `may_vanish` says that they need not be finite."""
@@ -135,7 +144,7 @@ def _in_a_body(step: Step, is_hidden: bool, jaxpr: Any, *inputs: Any) -> list[An
     for value, slot in zip(reversed(inputs), reversed(step.inputs), strict=False):
         is_carried = value is not slot.value and jnp.ndim(value) == slot.aval.ndim
         moving.append(slot.moves or (is_carried and step.name in ("scan", "while")))
-    return evaluate(jaxpr, inputs, moving[::-1], is_hidden)
+    return evaluate_with_limits(jaxpr, inputs, moving[::-1], is_hidden)
 
 
 def _guarded(step: Step, is_hidden: bool, may_overflow: list[bool]) -> Callable[..., Array]:

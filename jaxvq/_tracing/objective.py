@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -18,11 +18,10 @@ from jaxvq._common.checks import is_known
 from jaxvq._common.jaxprs import in_double_precision, wider
 from jaxvq._common.layout import Layout
 from jaxvq._tracing.calls import Output
-from jaxvq._tracing.fingerprint import fingerprint
 from jaxvq._tracing.function import Function, tracing
 from jaxvq._tracing.limits import with_limits
-from jaxvq._tracing.motion import is_reached
-from jaxvq._tracing.structure import Structure, equations, has_custom_rules
+from jaxvq._tracing.steps import is_reached
+from jaxvq._tracing.structure import Structure, equations, fingerprint, has_custom_rules
 
 T = TypeVar("T")
 
@@ -58,35 +57,10 @@ class Recent(Generic[T]):
 _OBJECTIVES: Recent["Objective"] = Recent()
 
 # Any other primitive is asked for its derivative, which takes a trace.
-_DIFFERENTIABLE = set(
-    [
-        "add",
-        "add_any",
-        "sub",
-        "mul",
-        "div",
-        "neg",
-        "integer_pow",
-        "square",
-        "sqrt",
-        "rsqrt",
-        "exp",
-        "log",
-        "sin",
-        "cos",
-        "reduce_sum",
-        "slice",
-        "pad",
-        "broadcast_in_dim",
-        "reshape",
-        "squeeze",
-        "concatenate",
-        "split",
-        "convert_element_type",
-        "dot_general",
-    ]
-)
-
+_DIFFERENTIABLE = {"add", "add_any", "sub", "mul", "div", "neg", "integer_pow", "square", "sqrt"}
+_DIFFERENTIABLE |= {"rsqrt", "exp", "log", "sin", "cos", "reduce_sum", "dot_general", "pad"}
+_DIFFERENTIABLE |= {"slice", "broadcast_in_dim", "reshape", "squeeze", "concatenate", "split"}
+_DIFFERENTIABLE |= {"convert_element_type"}
 # An index table up to this size is compiled in, which spares the checks of its range.
 _LARGEST_TABLE = 4096
 
@@ -103,6 +77,7 @@ class Objective:
     outputs: PyTree
     """The shapes of what `evaluate` gives."""
     slope_eps: float | None
+    """For a function on the host, the relative precision of its derivatives."""
     programs: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
     """What engines have compiled. It lives here so that it is freed with the objective."""
 
@@ -119,7 +94,7 @@ class Objective:
 
     @functools.cached_property
     def has_products(self) -> bool:
-        """Through a loop of unknown length, a second derivative would be slow to compile."""
+        """Whether JAX gives the Hessian's products. Through a `while` they compile too slowly."""
         inside = {equation.primitive.name for equation in equations(self.closed.eqns)}
         if self.slope_eps is not None or "while" in inside:
             return False
@@ -135,11 +110,10 @@ class Objective:
 
     @functools.cached_property
     def has_constant_slope(self) -> bool:
-        derived = {self.closed.jaxpr.invars[0]}
-        for equation in self.closed.jaxpr.eqns:
-            if not derived.isdisjoint(_variables(equation.invars)):
-                derived.update(equation.outvars)
-        return derived.isdisjoint(_variables(self.closed.jaxpr.outvars[1:2]))
+        """Whether its second output, the gradient, is not computed from x."""
+        derived = {variable for each in self._from_x() for variable in each.outvars}
+        gradient = _variables(self.closed.jaxpr.outvars[1:2])
+        return (derived | {self.closed.jaxpr.invars[0]}).isdisjoint(gradient)
 
     @functools.cached_property
     def widened(self) -> "Objective":
@@ -148,13 +122,16 @@ class Objective:
     @functools.cached_property
     def largest_array(self) -> int:
         """The bytes of the largest array that one evaluation derives from x."""
-        derived, largest = {self.closed.jaxpr.invars[0]}, 0
+        inside = equations(list(self._from_x()))
+        return max((_bytes(v.aval) for each in inside for v in each.outvars), default=0)
+
+    def _from_x(self) -> Iterator[Any]:
+        """The equations that depend on x."""
+        derived = {self.closed.jaxpr.invars[0]}
         for equation in self.closed.jaxpr.eqns:
             if not derived.isdisjoint(_variables(equation.invars)):
                 derived.update(equation.outvars)
-                inside = equations([equation])
-                largest = max([largest, *(_bytes(v.aval) for e in inside for v in e.outvars)])
-        return largest
+                yield equation
 
 
 class Widened:

@@ -19,7 +19,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvq._tracing.fingerprint import Itself
+from jaxvq._tracing.structure import Itself
 
 _PURE_MODULES = (
     *("math", "numpy", "numpy.linalg", "scipy.special", "jax.lax", "jax.nn", "jax.numpy"),

@@ -12,14 +12,14 @@ from jax.typing import ArrayLike
 from jaxvq._common import checks
 from jaxvq._common.arrays import Scalar, as_floats, cast_floats, dot, log_det_of_factor, matvec
 from jaxvq._common.checks import Flag, number, peek, require
-from jaxvq._common.node import Node
+from jaxvq._common.layout import Struct
 from jaxvq._updates.formulas import Choice, hessian_update, inverse_update
 from jaxvq._updates.potentials import NegLog, Potential, Power, check_potential
 
 DEFAULT_POTENTIAL = Power(rho=0.5)
 
 
-class Rule(Node):
+class Rule(Struct):
     """What every rule offers.
 
     The three updates are pure, jittable, vmappable and differentiable. Each returns its matrix
@@ -73,7 +73,7 @@ class Rule(Node):
             _check_factor(matrix)
         elif checks.is_known(matrix):
             checks.positive_definite(form, matrix)
-        return _update(self, form, matrix, s, y, valid)
+        return _updated_matrix(self, form, matrix, s, y, valid)
 
 
 class VBFGS(Rule):
@@ -202,7 +202,7 @@ def _check_factor(factor: Array) -> None:
 
 
 @functools.partial(jax.jit, static_argnames="form")
-def _update(rule: Rule, form: str, matrix: Array, s: Array, y: Array, valid: Flag) -> Array:
+def _updated_matrix(rule: Rule, form: str, matrix: Array, s: Array, y: Array, valid: Flag) -> Array:
     usable = (dot(s, y) > 0) & jnp.isfinite(dot(s, y))
     # A harmless pair stands in for a bad one, which would put NaN into the derivatives.
     s, y = jnp.where(usable, s, 1), jnp.where(usable, y, 1)
@@ -211,11 +211,8 @@ def _update(rule: Rule, form: str, matrix: Array, s: Array, y: Array, valid: Fla
     u, v = (y, s) if form == "H" else (s, y)
     image = matvec(factor, matvec(factor.T, u)) if form == "L" else matvec(matrix, u)
     solved = solve_triangular(factor, v, lower=True)
-    direct, inverse, log_det = (
-        dot(u, image) / sy,
-        dot(solved, solved) / sy,
-        log_det_of_factor(factor),
-    )
+    direct, inverse = dot(u, image) / sy, dot(solved, solved) / sy
+    log_det = log_det_of_factor(factor)
     rule = cast_floats(rule, s.dtype)
     if form == "H":
         update = inverse_update(rule.choose(inverse, direct, -log_det, s.size), image, s, sy)

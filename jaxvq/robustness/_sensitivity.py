@@ -14,11 +14,10 @@ from jaxvq._common import checks
 from jaxvq._common.arrays import PyTree, Scalar, as_floats, matmul, matvec, norm
 from jaxvq._common.checks import require
 from jaxvq._common.precision import follows_the_data
-from jaxvq._solvers.quasi_newton.options import Options
-from jaxvq._updates.line_searches.perturbed import as_key
+from jaxvq._solvers.quasi_newton.descent import Options
+from jaxvq._updates.line_searches import as_key
 from jaxvq._updates.rules import Rule, as_rule
-from jaxvq.robustness._diagonal import influence_norm
-from jaxvq.robustness._influence import check_curvature
+from jaxvq.robustness._influence import check_curvature, influence_norm
 
 
 class Sensitivity(NamedTuple):

@@ -1,21 +1,27 @@
-"""Influence norms over the paper's random setups."""
+"""Sweeps: influence norms over the paper's random setups, and solves under line-search noise."""
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
 
+from jaxvq._api.minimize import minimize_batch
 from jaxvq._common import checks
-from jaxvq._common.arrays import dot, norm, select
+from jaxvq._common.arrays import PyTree, Scalar, dot, norm, select
+from jaxvq._common.precision import follows_the_data
 from jaxvq._engines import tuning
 from jaxvq._engines.mesh import mesh_sharding, place
-from jaxvq._updates.line_searches.perturbed import as_key
+from jaxvq._solvers.result import Result
+from jaxvq._updates.line_searches import Exact, LineSearch, Perturbed, as_key
 from jaxvq._updates.rules import Rule, as_rule
-from jaxvq.robustness._diagonal import influence_norm
+from jaxvq.robustness._influence import influence_norm
 
 SETUPS = ("unit-det", "diagonal", "spike")
 
@@ -118,3 +124,52 @@ def _sweep(
         check_vma=False,
     )(key, rule, setup)
     return norms if len(norms) == draws else place(norms, mesh, PartitionSpec())[:draws]
+
+
+_EXACT = Exact()
+
+
+@follows_the_data
+def line_search_sweep(
+    key: Array,
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    noise: ArrayLike,
+    line_search: LineSearch = _EXACT,
+    **options: Any,
+) -> Result:
+    """Solve from every start at every noise level, as in the paper's Table 3.
+
+    Row i is `minimize_batch(fun, x0, args, line_search=Perturbed(line_search, noise[i], key))`. So
+    the levels share their random numbers, and differ by the noise alone.
+
+    Args:
+        key: A JAX random key.
+        fun: The objective, as for `minimize`.
+        x0: The starts, batch axis first.
+        args: More arguments for `fun`.
+        noise: The levels, each in [0, 1).
+        line_search: The search whose steps are perturbed. The default is the paper's.
+        **options: Any other arguments of `minimize_batch`.
+
+    Returns:
+        A `Result` whose fields have the shape (len(noise), len(x0), ...).
+    """
+    levels = (
+        jnp.asarray(noise) if any(map(_is_tracer, jax.tree.leaves(noise))) else np.asarray(noise)
+    )
+    if levels.ndim != 1 or levels.dtype.kind not in "fiu":
+        raise ValueError(f"`noise` must be a list of levels such as [0, 0.1], but got {noise!r}.")
+    Perturbed(line_search, levels, key)
+
+    def sweep(level: Scalar) -> Result:
+        search = Perturbed(line_search, level, key)
+        return minimize_batch(fun, x0, args, line_search=search, **options)
+
+    return jax.vmap(sweep)(levels.astype(jnp.result_type(float)))
+
+
+def _is_tracer(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)

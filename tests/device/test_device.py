@@ -14,7 +14,7 @@ from jaxvq._cli import clusters
 from jaxvq._engines.choose import distrust
 from tests.fuzz import oracle
 from tests.fuzz.programs import random_case
-from tests.solver.test_hard_cases import FAILING, SOLVABLE
+from tests.solvers.test_hard_cases import FAILING, SOLVABLE
 from tests.support import any_of, assert_close, assert_identical, bowl, rosenbrock, starts
 
 # On a GPU, more problems than a launch has threads, so that they refill. It fills no warp evenly.

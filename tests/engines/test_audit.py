@@ -8,7 +8,7 @@ import pytest
 import jaxvq
 from jaxvq._compiler.codegen.operations import OPERATIONS
 from jaxvq._engines import native
-from tests.kernel.levers import forget_kernels
+from tests.compiler.levers import forget_kernels
 
 pytestmark = pytest.mark.filterwarnings("error:jaxvq's compiler")
 

@@ -149,7 +149,7 @@ def test_progress(wrap, capsys):
     jax.block_until_ready(solve(starts(300, 2)))
     jax.effects_barrier()
     last = capsys.readouterr().err.split("\r")[-1]
-    assert "300/300 lanes" in last and "/s" in last and "left" in last
+    assert "300/300" in last and " problems/s" in last
 
 
 @pytest.mark.slow

@@ -152,7 +152,7 @@ def test_a_program_that_is_too_long_is_refused_with_the_cure_and_no_warning(monk
 
 
 def test_a_failure_of_the_compiler_falls_back(monkeypatch, caplog):
-    monkeypatch.setattr(cpu.Source, "compile", lambda *_: 1 / 0)
+    monkeypatch.setattr(cpu.CpuSource, "compile", lambda *_: 1 / 0)
     text = jax.jit(lambda x: solve(x, "auto")).lower(STARTS[:5, :2]).as_text()
     assert "@jaxvq_kernel" not in text and "ZeroDivisionError" in caplog.text
 

@@ -92,7 +92,7 @@ def test_a_kernel_in_a_callers_program_outlives_its_objective():
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="reads Linux's accounts")
 def test_a_thousand_kernels_leave_nothing_behind():
     from jaxvq._compiler.runtime import llvm
-    from tests.kernel.support import source_of
+    from tests.compiler.support import source_of
 
     def footprint():
         pages = int(Path("/proc/self/statm").read_text().split()[1])

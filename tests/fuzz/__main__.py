@@ -12,9 +12,9 @@ import sys
 
 import jax
 
+from tests.compiler.levers import forget_kernels
 from tests.fuzz.oracle import disagreement, shrink
 from tests.fuzz.programs import random_case
-from tests.kernel.levers import forget_kernels
 
 # So many programs are kept at most, since each holds memory maps.
 _KEPT = 50

@@ -10,7 +10,7 @@ import numpy as np
 import jaxvq
 from jaxvq._common.arrays import x64
 from jaxvq._common.jaxprs import in_haste
-from tests.kernel.levers import poisoned, vectors
+from tests.compiler.levers import poisoned, vectors
 
 TOLERANCE = {"float32": 1e-3, "float64": 1e-9}
 

@@ -7,17 +7,17 @@ from unittest import mock
 
 import pytest
 
-from jaxvq._compiler.graph import loops, schedule
+from jaxvq._compiler.graph import build, schedule
 from jaxvq._compiler.primitives import control, indexing
+from tests.compiler.levers import forget_kernels, unguarded
 from tests.fuzz.oracle import disagreement
 from tests.fuzz.programs import random_case
-from tests.kernel.levers import forget_kernels, unguarded
 
 # Each is a function, a piece of its source, what replaces that, and a seed that shows it.
 FAULTS = {
     "hoisted memory is freed": (schedule.schedule, "set(map(plan.home, kept))", "set(kept)", 7),
     "an array is changed in place too soon": (
-        schedule._Plan.work_in_place,
+        schedule._Scheduler.work_in_place,
         "others = [reader for reader in readers[source] if reader is not task]",
         "others = [reader for reader in readers[source] if reader.order < task.order]",
         4,
@@ -25,7 +25,7 @@ FAULTS = {
     "a scan always runs forward": (control._scan, 'call.params["reverse"]', "False", 1),
     "a scatter forgets to add": (indexing._scatter, "inside, combine)", "inside, None)", 10),
     "a lane that has ended goes on": (
-        loops.repeat_while,
+        build.repeat_while,
         "where(graph, going, new, old)",
         "(new if len(new) < 4 else where(graph, going, new, old))",
         61,

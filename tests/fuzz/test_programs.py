@@ -9,10 +9,10 @@ import pytest
 from jax.experimental.ode import odeint
 
 import jaxvq
+from tests.compiler.levers import poisoned
 from tests.fuzz import oracle
 from tests.fuzz.__main__ import as_test
 from tests.fuzz.programs import Case, Function, Statement, random_case
-from tests.kernel.levers import poisoned
 from tests.support import assert_close, slow
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")

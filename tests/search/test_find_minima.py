@@ -10,7 +10,7 @@ import scipy.optimize
 
 import jaxvq
 from jaxvq._inputs.bounds import point_like as _like
-from jaxvq._search import draws, driver
+from jaxvq._search import driver, region
 from tests.support import Compilations, assert_close, assert_identical
 
 HIMMELBLAU = np.array(
@@ -81,13 +81,13 @@ def test_a_search_that_finds_nothing_says_why():
 
 def test_progress_and_an_interruption(capsys, monkeypatch):
     search(solves=1000, progress=True)
-    assert "1000/1000 solves" in capsys.readouterr().err
-    monkeypatch.setattr(driver.Bar, "add", lambda _, count: count and signal_interrupt())
+    assert "1000/1000" in capsys.readouterr().err
+    monkeypatch.setattr(driver, "next_slice", signal_interrupt)
     with pytest.raises(KeyboardInterrupt):
         search(solves=10**9)
 
 
-def signal_interrupt():
+def signal_interrupt(*_):
     raise KeyboardInterrupt
 
 
@@ -190,8 +190,8 @@ def test_starts_are_more_even_than_random_ones():
     def unevenness(points):
         return np.histogram2d(*np.asarray(points)[:, -2:].T, 8, [(0, 1)] * 2)[0].std()
 
-    even = draws.evenly(jnp.uint32(1), jnp.arange(1000, 5096), 5, np.dtype(float))
-    random = draws.at_random(jnp.uint32(1), (4096, 5), np.dtype(float))
+    even = region.evenly(jnp.uint32(1), jnp.arange(1000, 5096), 5, np.dtype(float))
+    random = region.at_random(jnp.uint32(1), (4096, 5), np.dtype(float))
     assert 3 * unevenness(even) < 6 < unevenness(random) < 10
 
 

@@ -14,7 +14,7 @@ from jaxvq._compiler.graph import affine
 from jaxvq._compiler.graph.affine import Affine, Index, Place
 from jaxvq._compiler.graph.nodes import INT64, Block, Kind, Node
 from jaxvq._compiler.graph.schedule import schedule
-from jaxvq._compiler.graph.tasks import Job, Task, looped_axes
+from jaxvq._compiler.graph.tasks import Action, Task, looped_axes
 from jaxvq._compiler.graph.verify import verify
 from jaxvq._compiler.maths.values import Value
 
@@ -37,15 +37,15 @@ class Writer:
         for number, step in enumerate(steps):
             for task in step:
                 target = task.target
-                if task.job in (Job.RENAME, Job.PUT):
+                if task.job in (Action.RENAME, Action.PUT):
                     self.buffers[target] = self.buffers[target.inputs[0]]
                 elif target in in_memory and target not in self.buffers:
                     self.buffers[target] = self.scratch.allocate(target)
-            if step[0].job is Job.CALL:
+            if step[0].job is Action.CALL:
                 self._call(step[0].target)
-            elif step[0].job is Job.REDUCE:
+            elif step[0].job is Action.REDUCE:
                 self._long_reduction(step[0].target)
-            elif step[0].job not in (Job.RENAME, Job.RESERVE):
+            elif step[0].job not in (Action.RENAME, Action.RESERVE):
                 self._step(step)
             for node in ending.get(number, ()):
                 self.scratch.free(self.buffers[node])
@@ -83,7 +83,7 @@ class Writer:
         return self._reduce(node, [index])[0]
 
     def _step(self, step: list[Task]) -> None:
-        folds = [task.target for task in step if task.job is Job.FOLD]
+        folds = [task.target for task in step if task.job is Action.FOLD]
         slots = [(node, i) for node in folds for i in itertools.product(*map(range, node.shape))]
 
         def one_pass(counters: Index, carried: Totals) -> Totals:
@@ -91,15 +91,13 @@ class Writer:
             for task in step:
                 node = task.target
                 for index in task.indices(counters):
-                    if task.job is Job.COMPUTE:
+                    if task.job is Action.COMPUTE:
                         self._write(node, index, self._compute(node, index))
-                    elif task.job is Job.PUT:
+                    elif task.job is Action.PUT:
                         self._put(node, index)
-                    elif task.job is Job.FOLD:
-                        slot, term = (
-                            (node, index[: len(node.shape)]),
-                            self.read(node.inputs[0], index),
-                        )
+                    elif task.job is Action.FOLD:
+                        slot = (node, index[: len(node.shape)])
+                        term = self.read(node.inputs[0], index)
                         totals[slot] = OPERATIONS[node.detail](totals[slot], term)
                     elif task.source is not None:
                         place = (
@@ -108,7 +106,7 @@ class Writer:
                         self._write(node, place, self.read(task.source, index))
             return list(totals.values())
 
-        puts = [task.target for task in step if task.job is Job.PUT]
+        puts = [task.target for task in step if task.job is Action.PUT]
         in_vectors = all(self.buffers[x].takes_collisions or not _may_collide(x) for x in puts)
         results = nest(self.code, step[0].extents, [x for x, _ in slots], one_pass, in_vectors)
         for (node, index), total in zip(slots, results, strict=True):
@@ -142,7 +140,8 @@ class Writer:
 
     def _reduce(self, node: Node, indices: list[Index]) -> Totals:
         shape = node.inputs[0].shape[len(node.shape) :]
-        terms, combine = Task(Job.FOLD, node, 0, shape, looped_axes(shape)), OPERATIONS[node.detail]
+        terms = Task(Action.FOLD, node, 0, shape, looped_axes(shape))
+        combine = OPERATIONS[node.detail]
 
         def add_terms(counters: Index, totals: Totals) -> Totals:
             for rest in terms.indices(counters):

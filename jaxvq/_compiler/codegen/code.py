@@ -238,10 +238,8 @@ class Code:
         """`count`, written out if it is short. The body holds `weight` copies of its own loops."""
         start, stop = (self.constant(0).like(x) for x in (start, stop))
         known = start.known is not None and stop.known is not None
-        if (
-            not known
-            or len(passes := range(start.known, stop.known, stride)) * weight > self.most_copies
-        ):
+        passes = range(start.known, stop.known, stride) if known else None
+        if passes is None or len(passes) * weight > self.most_copies:
             return self.count(start, stop, body, first, stride)
         for counter in passes:
             with self.nested():

@@ -1,11 +1,12 @@
 """What the loops of both targets are made of: an automaton's variables, and its stages as code."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxvq._compiler.automaton import Stages
+from jaxvq._compiler.automaton import Stages, work
 from jaxvq._compiler.codegen.blocks import Writer
 from jaxvq._compiler.codegen.memory import Buffer, Scratch
 from jaxvq._compiler.graph.nodes import Block, Kind, Node
@@ -50,3 +51,33 @@ def row_of_input(row: Value, grid: Sequence[Value], axes: Sequence[int]) -> Valu
     for axis in axes[1:]:
         own = own * grid[axis] + places[axis]
     return own
+
+
+# When the lanes of a vector, or the threads of a warp, take a rare stage. All of them pay for it.
+#
+# A stage may come in runs. A lane that wants to begin one waits for others to share it, but only
+# until the waiting has cost as much as the last run did. So little is lost when no other lane
+# comes. Results are the same whenever a stage is taken.
+
+
+class Timetable:
+    def __init__(self, frame: Frame, lanes: int, dtype: np.dtype, entries: int) -> None:
+        """`dtype` is that of the code's masks, and the stage computes so many `entries`."""
+        self.code = frame.code
+        # In steps of one lane, the unit in which waiting is counted.
+        self.price = math.ceil(lanes * entries / max(work(frame.stages.step), 1))
+        self.waited, self.on_a_run, self.run_cost = (
+            frame.register(name, dtype, 0) for name in ("waited", "run", "run's cost")
+        )
+
+    def is_due(self, wanting: Value, active: Value) -> Value:
+        """Asked once for each step."""
+        waiting, working = self.code.mask(wanting & active), self.code.mask(active)
+        left, cost = self.on_a_run.load(0) & waiting, self.run_cost.load(0)
+        waited, goes_on = self.waited.load(0) + waiting.call("ctpop"), left.ne(0)
+        begins = left.eq(0) & waiting.ne(0) & (waiting.eq(working) | (waited >= cost))
+        due = goes_on | begins
+        self.on_a_run.store(0, begins.select(waiting, left))
+        self.run_cost.store(0, due.select(goes_on.select(cost, 0) + self.price, cost))
+        self.waited.store(0, due.select(waited.like(0), waited))
+        return due

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxvq._compiler.graph.nodes import BOOL
-from jaxvq._compiler.maths import exponential, power, reduction, special, trigonometric
+from jaxvq._compiler.maths import exponential, special, trigonometric
 from jaxvq._compiler.maths.values import Value
 
 # A product and a sum may become one instruction, as in XLA. NaN and infinities keep their meaning.
@@ -68,7 +68,7 @@ def _divisor_scale(x: Value) -> Value:
 
 def _remainder(a: Value, b: Value) -> Value:
     if a.dtype.kind == "f":
-        return a % b if a.code.processor.has_c_library else reduction.float_remainder(a, b)
+        return a % b if a.code.processor.has_c_library else trigonometric.float_remainder(a, b)
     return b.eq(0).select(a, a % _safe_divisor(a, b))
 
 
@@ -175,5 +175,5 @@ _INTERNAL: dict[str, Callable[..., Value]] = {
     "select": Value.select,
     "round_even": lambda x: x.call("rint"),
     "round_away": _round_away,
-    "pow": power.power,
+    "pow": exponential.power,
 }

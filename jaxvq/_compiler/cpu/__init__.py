@@ -8,8 +8,8 @@ registry.py    the kernels that are loaded, and the watches on running calls
 platform.py    whether kernels can be trusted here, by `interface.py` and `self_check.py`
 """
 
-from jaxvq._compiler.cpu.kernel import Kernel, Source
+from jaxvq._compiler.cpu.kernel import CpuKernel, CpuSource
 from jaxvq._compiler.cpu.platform import obstacle
 from jaxvq._compiler.cpu.registry import Watcher
 
-__all__ = ["Kernel", "Source", "Watcher", "obstacle"]
+__all__ = ["CpuKernel", "CpuSource", "Watcher", "obstacle"]

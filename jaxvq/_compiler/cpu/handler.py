@@ -18,8 +18,7 @@ from jaxvq._compiler.cpu.job import (
     Header,
     Job,
     Shared,
-    Watch,
-    code_of,
+    WatchField,
     fetch_add,
     peek,
     poke,
@@ -96,7 +95,7 @@ def _make_job(code: Code, frame: Value, shared: Value) -> Value:
     pool = _record(code, [0])
     _discard(code, api, _ask(api, _Api.THREAD_COUNT, _get(frame, _Frame.CONTEXT), pool)[0])
     threads = peek(pool).at_most(_get(shared, Shared.CORES)).at_most(teams).at_least(1)
-    watch = word(shared, (ticket & (TICKETS - 1)) * int(Watch.SIZE) + int(Shared.WATCHES))
+    watch = word(shared, (ticket & (TICKETS - 1)) * int(WatchField.SIZE) + int(Shared.WATCHES))
     fields = {Job.THREADS: threads, Job.PENDING: threads, Job.WATCH: watch}
     for field, value in (fields | {Job.ENTRY: entry, Job.API: api}).items():  # type: ignore[assignment]
         poke(word(job, field), value)
@@ -151,12 +150,8 @@ def _write_thread(code: Code, triple: str) -> None:
         with code.only_if(ran):
             _ask(api, _Api.FUTURE_SET_AVAILABLE, future)
         with code.only_if(~ran):
-            _ask(
-                api,
-                _Api.FUTURE_SET_ERROR,
-                future,
-                _error(code, api, _RESOURCE_EXHAUSTED, _NO_MEMORY),
-            )
+            error = _error(code, api, _RESOURCE_EXHAUSTED, _NO_MEMORY)
+            _ask(api, _Api.FUTURE_SET_ERROR, future, error)
     code.builder.ret_void()
 
 
@@ -183,7 +178,7 @@ def _copy_addresses(code: Code, buffers: Value, count: Value, to: Value) -> None
 
 def _ask(api: Value, function: _Api, *fields: Value | int) -> tuple[Value, Value]:
     """Call XLA with a record of `fields`. Give its answer and the record."""
-    record = _record(code_of(api), [8 * (2 + len(fields)), 0, *fields])
+    record = _record(api.code, [8 * (2 + len(fields)), 0, *fields])
     return Value(api.code, _call(_get(api, function), WORD, record), INT64, False), record
 
 
@@ -213,7 +208,7 @@ def _calloc(code: Code, size: Value) -> Value:
 
 
 def _call(address: Value, returns: ir.Type, *words: Value) -> Any:
-    function = code_of(address).pointer(address, ir.FunctionType(returns, [WORD] * len(words)))
+    function = address.code.pointer(address, ir.FunctionType(returns, [WORD] * len(words)))
     return address.code.builder.call(function, [x.ir for x in words])
 
 

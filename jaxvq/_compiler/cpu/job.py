@@ -1,11 +1,10 @@
 """The memory through which Python, the handler and a kernel's threads talk, in 64-bit words."""
 
 import enum
-from typing import cast
 
 import numpy as np
 
-from jaxvq._compiler.codegen.code import WORD, Code
+from jaxvq._compiler.codegen.code import WORD
 from jaxvq._compiler.graph.nodes import INT64
 from jaxvq._compiler.maths.values import Value
 
@@ -16,7 +15,7 @@ class Header(enum.IntEnum):
     KEY = 0
     """Two words that name the kernel by its content."""
     TICKET = 2
-    """Which `Watch` the call reports to. Nobody looks at the first."""
+    """Which `WatchField` the call reports to. Nobody looks at the first."""
     TEAMS = 3
     """How many threads have enough problems to fill their lanes."""
     GRID = 4
@@ -40,12 +39,12 @@ class Job(enum.IntEnum):
     """The addresses of the header, the inputs and the outputs follow."""
 
 
-class Watch(enum.IntEnum):
+class WatchField(enum.IntEnum):
     """Progress that Python reads, and a flag that it sets, while a call runs."""
 
     FINISHED = 0
     STOP = 8
-    """Threads read it at every trip, so it has a cache line to itself."""
+    """Threads read it at every step, so it has a cache line to itself."""
     SIZE = 16
 
 
@@ -71,7 +70,7 @@ class Shared(enum.IntEnum):
     VERSION = 2
     """Of XLA's interface: the major number, and in the high half the minor."""
     WATCHES = 8
-    SIZE = WATCHES + Watch.SIZE * TICKETS
+    SIZE = WATCHES + WatchField.SIZE * TICKETS
 
 
 def word(address: Value, number: int | Value) -> Value:
@@ -80,7 +79,7 @@ def word(address: Value, number: int | Value) -> Value:
 
 def peek(address: Value, dtype: np.dtype = INT64, atomic: bool = False) -> Value:
     """The number at an address. It must be `atomic` if another thread may be writing it."""
-    code = code_of(address)
+    code = address.code
     pointer = code.pointer(address, code.type(dtype))
     if atomic:
         return Value(code, code.builder.load_atomic(pointer, "acquire", 8), dtype, False)
@@ -88,15 +87,11 @@ def peek(address: Value, dtype: np.dtype = INT64, atomic: bool = False) -> Value
 
 
 def poke(address: Value, value: Value | int) -> None:
-    code, value = code_of(address), address.like(value)
+    code, value = address.code, address.like(value)
     code.builder.store(value.ir, code.pointer(address, value.ir.type))
 
 
 def fetch_add(address: Value, amount: Value | int) -> Value:
-    code, amount = code_of(address), address.like(amount)
+    code, amount = address.code, address.like(amount)
     before = code.builder.atomic_rmw("add", code.pointer(address, WORD), amount.ir, "acq_rel")
     return Value(code, before, INT64, False)
-
-
-def code_of(value: Value) -> Code:
-    return cast(Code, value.code)

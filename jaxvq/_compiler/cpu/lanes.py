@@ -9,7 +9,7 @@ from llvmlite import ir
 
 from jaxvq._compiler.automaton import Stages, work
 from jaxvq._compiler.codegen.code import BYTE, VOID, WORD, Code
-from jaxvq._compiler.codegen.frame import Frame, row_of_input
+from jaxvq._compiler.codegen.frame import Frame, Timetable, row_of_input
 from jaxvq._compiler.codegen.memory import (
     Buffer,
     Scratch,
@@ -18,8 +18,7 @@ from jaxvq._compiler.codegen.memory import (
     held_as,
     stack_slot,
 )
-from jaxvq._compiler.codegen.timetable import Timetable
-from jaxvq._compiler.cpu.job import Header, Job, Watch, fetch_add, peek, word
+from jaxvq._compiler.cpu.job import Header, Job, WatchField, fetch_add, peek, word
 from jaxvq._compiler.graph.affine import Place, symbol
 from jaxvq._compiler.graph.nodes import BOOL, INT32, INT64, Node
 from jaxvq._compiler.graph.tasks import UNROLLED
@@ -43,13 +42,13 @@ def write_kernel(
     function = ir.Function(module, ir.FunctionType(VOID, [BYTE.as_pointer(), WORD]), "kernel")
     function.args[0].add_attribute("noalias")
     code = Code(function, lanes, width, Processor(has_fma))
-    loop = _Lanes(code, stages, rank)
+    loop = _ThreadLoop(code, stages, rank)
     loop.run()
     code.builder.ret_void()
     return module, loop.frame.scratch.size
 
 
-class _Memory(Scratch):
+class _StackOrScratch(Scratch):
     _on_stack = 0
 
     def allocate(self, node: Node, lasting: bool = False) -> Buffer:
@@ -62,7 +61,7 @@ class _Memory(Scratch):
         return dataclasses.replace(buffer_at(self.code, slot, node.dtype, wide), on_stack=True)
 
 
-class _Lanes:
+class _ThreadLoop:
     def __init__(self, code: Code, stages: Stages, rank: int) -> None:
         self.code, self.stages = code, stages
         self.job = Value(code, code.function.args[1], INT64, False)
@@ -75,17 +74,17 @@ class _Lanes:
             for k, (node, axes) in enumerate(zip(stages.inputs, stages.axes, strict=True), 1)
             if not axes
         }
-        self.frame = frame = Frame(_Memory(code, code.function.args[0]), stages, shared)
+        self.frame = frame = Frame(_StackOrScratch(code, code.function.args[0]), stages, shared)
         self.memory = frame.variables
         self.rows = frame.register("rows", INT64, _NEW, varying=True)
         self.next, self.limit, self.unreported = (
             frame.register(name, INT64, 0) for name in ("next", "limit", "unreported")
         )
-        self.reviews = Timetable(frame, code.lanes, INT64, work(stages.review))
+        self.slow_steps = Timetable(frame, code.lanes, INT64, work(stages.slow_step))
 
     def run(self) -> None:
         code, stages = self.code, self.stages
-        active, done, in_review = (self.memory[x] for x in ("active", "done", "in_review"))
+        active, done, is_waiting = (self.memory[x] for x in ("active", "done", "is_waiting"))
         self.frame.block(stages.shared, stages.hoisted)
         for flag in active, done:
             flag.store(0, code.constant(True, BOOL))
@@ -96,10 +95,10 @@ class _Lanes:
                 self._exchange(ended)
             going = code.any(active.load(0))
             with code.only_if(going, likely=True):
-                self.frame.run(stages.trip)
-                with code.only_if(self.reviews.is_due(in_review.load(0), active.load(0))):
-                    self.frame.run(stages.review)
-            return [going & peek(word(self.watch, Watch.STOP), atomic=True).eq(0)]
+                self.frame.run(stages.step)
+                with code.only_if(self.slow_steps.is_due(is_waiting.load(0), active.load(0))):
+                    self.frame.run(stages.slow_step)
+            return [going & peek(word(self.watch, WatchField.STOP), atomic=True).eq(0)]
 
         code.repeat(one_round)
         self._report()
@@ -151,7 +150,7 @@ class _Lanes:
         return (row < self.total).select(row, _RETIRED)
 
     def _report(self) -> None:
-        fetch_add(word(self.watch, Watch.FINISHED), self.unreported.load(0))
+        fetch_add(word(self.watch, WatchField.FINISHED), self.unreported.load(0))
         self.unreported.store(0, self.code.constant(0))
 
     def _hand_in(self, lane: Value, row: Value) -> None:

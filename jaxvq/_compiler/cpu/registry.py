@@ -10,9 +10,9 @@ from typing import Any
 
 import jax
 
-from jaxvq._compiler.cpu import interface
+from jaxvq._compiler.cpu import platform
 from jaxvq._compiler.cpu.handler import write_handler
-from jaxvq._compiler.cpu.job import TICKETS, Entry, Shared, Watch
+from jaxvq._compiler.cpu.job import TICKETS, Entry, Shared, WatchField
 from jaxvq._compiler.runtime import cache, llvm
 
 TARGET = "jaxvq_kernel"
@@ -28,7 +28,7 @@ class Loaded:
 
     def __init__(self, digest: str, object_file: bytes, scratch_bytes: int) -> None:
         self.key = key = int(digest[:15], 16)
-        self.scratch_bytes, self.verdict = scratch_bytes, cache.Verdict(digest)
+        self.scratch_bytes, self.verdict = scratch_bytes, cache.AuditRecord(digest)
         library = llvm.Library(object_file)
         entry = _FREE_ENTRIES.pop() if _FREE_ENTRIES else _new_entry()
         entry[Entry.KEY], entry[Entry.SCRATCH_BYTES] = key, scratch_bytes
@@ -74,18 +74,18 @@ class Watcher:
         except IndexError:
             self.ticket = 0
         self.stopped = False
-        self._first = Shared.WATCHES + Watch.SIZE * self.ticket
-        self._set(Watch.FINISHED, 0)
-        self._set(Watch.STOP, 0)
+        self._first = Shared.WATCHES + WatchField.SIZE * self.ticket
+        self._set(WatchField.FINISHED, 0)
+        self._set(WatchField.STOP, 0)
 
     @property
     def finished(self) -> int:
-        return _shared()[self._first + Watch.FINISHED] if self.ticket else 0
+        return _shared()[self._first + WatchField.FINISHED] if self.ticket else 0
 
     def stop(self) -> None:
-        """End the call after the current trip. Its results are then meaningless."""
+        """End the call after the current step. Its results are then meaningless."""
         self.stopped = bool(self.ticket)
-        self._set(Watch.STOP, 1)
+        self._set(WatchField.STOP, 1)
 
     def close(self) -> None:
         """Give the ticket back, once the call has ended."""
@@ -93,7 +93,7 @@ class Watcher:
         if ticket:
             _FREE_TICKETS.append(ticket)
 
-    def _set(self, field: Watch, value: int) -> None:
+    def _set(self, field: WatchField, value: int) -> None:
         if self.ticket:
             _shared()[self._first + field] = value
 
@@ -107,7 +107,7 @@ def _shared() -> Any:
     )
     library = _immortal(llvm.Library(code))
     shared = (ctypes.c_int64 * Shared.SIZE).from_address(library.variable("shared"))
-    major, minor = interface.version(interface.installed_header())
+    major, minor = platform.version(platform.installed_header())
     shared[Shared.VERSION] = major | minor << 32
     handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(library.function("handler"))
     jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvq._compiler import Automaton, trace
-from jaxvq._compiler.cpu.kernel import Source
+from jaxvq._compiler.cpu.kernel import CpuSource
 from jaxvq._compiler.runtime.trial import PASSED
 
 
@@ -18,20 +18,20 @@ def main() -> None:
     terms = np.sin(np.float64(angles)) + np.floor(np.fmod(angles, 3))
     expected = np.cumsum(terms, 1)[np.arange(100), counts - 1]
 
-    def trip(problem: Any, state: Any) -> Any:
+    def step(problem: Any, state: Any) -> Any:
         angle, (left, total) = problem[0][state[0] - 1], state
         term = jnp.sin(angle) + jnp.floor(jnp.fmod(angle, 3))
         return jnp.maximum(left - 1, 0), jnp.where(left > 0, total + term, total)
 
     automaton = Automaton(
         start=lambda problem: (problem[1], jnp.float32(0)),
-        trip=trip,
-        review=lambda problem, state: state,
+        step=step,
+        slow_step=lambda problem, state: state,
         result=lambda problem, state: state[1],
         done=lambda state: state[0] == 0,
-        in_review=lambda state: jnp.bool_(False),
+        is_waiting=lambda state: jnp.bool_(False),
     )
-    source = Source(trace(automaton, (angles[0], counts[0])), [(0,), (0,)], 1)
+    source = CpuSource(trace(automaton, (angles[0], counts[0])), [(0,), (0,)], 1)
     for width in 1, 8:
         found = source.compile(100, width)([angles, counts], np.int32(0), (100,))
         np.testing.assert_allclose(found, expected, atol=1e-5)

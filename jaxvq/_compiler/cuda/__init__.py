@@ -13,7 +13,7 @@ kernel.py      a kernel from the cache or from LLVM, and its launch through XLA
 platform.py    whether kernels can be trusted on a device, which `self_check.py` tries
 """
 
-from jaxvq._compiler.cuda.kernel import Kernel, Source
+from jaxvq._compiler.cuda.kernel import GpuKernel, GpuSource
 from jaxvq._compiler.cuda.platform import doubt, obstacle
 
-__all__ = ["Kernel", "Source", "doubt", "obstacle"]
+__all__ = ["GpuKernel", "GpuSource", "doubt", "obstacle"]

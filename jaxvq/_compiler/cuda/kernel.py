@@ -3,6 +3,7 @@
 XLA launches PTX that it is given as text, and the driver assembles it, so no toolkit is needed.
 """
 
+import collections
 import functools
 import json
 import math
@@ -13,15 +14,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array, lax
+from llvmlite import ir
 
-from jaxvq._compiler import source
+from jaxvq._compiler import automaton
 from jaxvq._compiler.automaton import PyTree
-from jaxvq._compiler.cuda import limits, platform, shared, threads, warps
+from jaxvq._compiler.cuda import limits, platform, team, threads
 from jaxvq._compiler.cuda.platform import TARGET
-from jaxvq._compiler.cuda.queue import Header
-from jaxvq._compiler.cuda.rounding import as_ptx
-from jaxvq._compiler.cuda.warp import WARP
-from jaxvq._compiler.runtime import cache
+from jaxvq._compiler.cuda.warp import WARP, QueueHeader
+from jaxvq._compiler.runtime import cache, llvm
 
 CUSTOM_CALL = "__gpu$xla.gpu.ptx"
 
@@ -42,16 +42,18 @@ class Ptx(NamedTuple):
     """Of a warp that holds one: in shared memory, and in the device's."""
 
 
-class Source(source.Source):
+class GpuSource(automaton.Source):
     has_lanes = False
 
-    def compile(self, count: int, layout: str | None = None) -> "Kernel":
+    def compile(self, count: int, layout: str | None = None) -> "GpuKernel":
         limits.check_problems(count)
         layout = layout or limits.layout_for(self.stages, count, platform.devices())
         if layout not in self._kernels:
             digest = cache.name((self.description, layout), TARGET)
             stored = cache.cached(digest, lambda: json.dumps(self.ptx(layout)).encode())
-            self._kernels[layout] = Kernel(self, Ptx(*json.loads(stored)), cache.Verdict(digest))
+            self._kernels[layout] = GpuKernel(
+                self, Ptx(*json.loads(stored)), cache.AuditRecord(digest)
+            )
         # A kernel from the disk may have been made beside a larger card.
         limits.check_local_memory(self._kernels[layout].ptx.local_bytes, platform.devices())
         return self._kernels[layout]
@@ -63,23 +65,23 @@ class Source(source.Source):
         limits.check_arguments(threads.count_arguments(self.stages))
         local_bytes, warp_bytes = 0, None
         if layout == "warp":
-            solve, near, far = warps.write_kernel(self.stages, self.rank)
+            solve, near, far = team.write_warp_kernel(self.stages, self.rank)
             warp_bytes = near, far
         else:
             solve, local_bytes = threads.write_kernel(self.stages, self.rank)
             limits.check_local_memory(local_bytes, platform.devices())
-        share, shared_bytes = shared.write_shared_work(self.stages)
+        share, shared_bytes = threads.write_shared_work(self.stages)
         return Ptx(
             as_ptx(share, TARGET), shared_bytes, as_ptx(solve, TARGET), local_bytes, warp_bytes
         )
 
     @functools.cached_property
-    def _kernels(self) -> dict[str, "Kernel"]:
+    def _kernels(self) -> dict[str, "GpuKernel"]:
         return {}
 
 
-class Kernel:
-    def __init__(self, source: Source, ptx: Ptx, verdict: cache.Verdict) -> None:
+class GpuKernel:
+    def __init__(self, source: GpuSource, ptx: Ptx, verdict: cache.AuditRecord) -> None:
         self.ptx, self.verdict = ptx, verdict
         self._signature, self._axes = source.signature, source.stages.axes
 
@@ -97,7 +99,7 @@ class Kernel:
         """The work that all problems have in common."""
         pairs = zip(self._signature.operands(leaves), self._axes, strict=True)
         result = jax.ShapeDtypeStruct((self.ptx.shared_bytes // 4 + 1,), np.uint32)
-        call = _launch(self.ptx.share, shared.NAME, 1, 1, result)
+        call = _launch(self.ptx.share, threads.SHARE_NAME, 1, 1, result)
         return call(*(x for x, axes in pairs if not axes))
 
     def solve(
@@ -105,7 +107,7 @@ class Kernel:
     ) -> PyTree:
         """Only the problems from `span[0]` up to `span[1]`. The others' results are not set."""
         blank = np.array([0, 0, *grid], np.int32)
-        header = lax.dynamic_update_slice(blank, span, [np.int32(Header.NEXT)])
+        header = lax.dynamic_update_slice(blank, span, [np.int32(QueueHeader.NEXT)])
         results = [jax.ShapeDtypeStruct(header.shape, np.int32), *self._signature.outputs(grid)]
         blocks, count = min(-(-math.prod(grid) // WARP), _MOST_BLOCKS), len(results)
         if self.ptx.warp_bytes:
@@ -131,3 +133,26 @@ def _launch(ptx: str, name: str, blocks: int, threads: int, results: Any, **opti
     return jax.ffi.ffi_call(
         CUSTOM_CALL, results, custom_call_api_version=2, legacy_backend_config=settings, **options
     )
+
+
+def as_ptx(module: ir.Module, target: llvm.Target) -> str:
+    for function in module.functions:
+        _round_shared_products(function)
+    text = re.sub(r"[ \t]*//.*", "", llvm.assembly(module, target))
+    # The assembler may fuse any sum or product whose rounding is not spelt out.
+    return re.sub(r"\b(add|sub|mul)\.(f32|f64)\b", r"\1.rn.\2", text)
+
+
+def _round_shared_products(function: ir.Function) -> None:
+    """For a GPU, LLVM would fuse a product into a sum even if others use it rounded.
+
+    Then r has two values in 1 − r + r·log r, and what should cancel does not.
+    """
+    instructions = [x for block in function.blocks for x in block.instructions]
+    users = collections.defaultdict(list)
+    for user in instructions:
+        for operand in *user.operands, *(x for x, _ in getattr(user, "incomings", ())):
+            users[id(operand)].append(user.opname)
+    for x in instructions:
+        if x.opname == "fmul" and users[id(x)] not in (["fadd"], ["fsub"]):
+            x.flags = []

@@ -28,9 +28,9 @@ _MOST_ARGUMENTS = 500
 # The counter has 32 bits, and every thread's last claim goes past the end.
 _MOST_PROBLEMS = 2**31 - 2**20
 
-# The operations in a trip of one thread or one warp. With fewer problems than the first number,
+# The operations in a step of one thread or one warp. With fewer problems than the first number,
 # XLA's many launches can each spread a problem's arrays over the device, so the limit is lower.
-_FEW, LONGEST_TRIP, _LONGEST_FOR_A_FEW = 1024, 2**16, 2**13
+_FEW, LONGEST_STEP, _LONGEST_FOR_A_FEW = 1024, 2**16, 2**13
 
 # One thread does all the shared work.
 MOST_SHARED_WORK = 2**20
@@ -81,15 +81,15 @@ def layout_for(stages: Stages, count: int, devices: list[Any]) -> str:
         if chosen not in LAYOUTS:
             raise Unsupported(f"JAXVQ_LAYOUT must be one of {LAYOUTS}, but is {chosen!r}")
         return chosen
-    busy = work(stages.trip) / max(work(stages.trip, WARP), 1)
+    busy = work(stages.step) / max(work(stages.step, WARP), 1)
     warps = _RESIDENT * min((device.core_count for device in devices), default=_MULTIPROCESSORS)
     return "warp" if busy >= _BUSY or (busy >= 2 and count <= busy * warps) else "thread"
 
 
 def why_too_large(stages: Stages, count: int, devices: list[Any]) -> str | None:
     layout = layout_for(stages, count, devices)
-    longest = LONGEST_TRIP if count >= _FEW else _LONGEST_FOR_A_FEW
-    if work(stages.trip, WARP if layout == "warp" else 1) > longest:
+    longest = LONGEST_STEP if count >= _FEW else _LONGEST_FOR_A_FEW
+    if work(stages.step, WARP if layout == "warp" else 1) > longest:
         return f"one evaluation is too much work for one {layout} of a GPU"
     if work(Block(stages.shared.scope, tuple((x, x) for x in stages.hoisted))) > MOST_SHARED_WORK:
         return "the work that the problems share is too much for one thread of a GPU"

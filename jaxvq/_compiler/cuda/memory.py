@@ -38,7 +38,7 @@ _MOST_WRITTEN_OUT, _LOOPED = 30_000, Budget(4, 112)
 
 def budget_for(stages: Stages) -> Budget:
     own = [x for x, axes in zip(stages.inputs, stages.axes, strict=True) if axes]
-    held = [x for x, _ in stages.trip.assignments] + [x for x in own if x.size <= AMPLE.longest]
+    held = [x for x, _ in stages.step.assignments] + [x for x in own if x.size <= AMPLE.longest]
     budget = AMPLE if sum(map(_registers, held)) <= _WHOLE_STATE else _TIGHT
     nodes = [x for block in stages.blocks for x in all_nodes(block) if x.kind not in FREE]
     written_out = sum(min(x.size, budget.longest) for x in nodes)

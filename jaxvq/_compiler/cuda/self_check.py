@@ -1,7 +1,7 @@
 """A small kernel that uses all that the target has, compared with NumPy on each kind of GPU.
 
 It has shared work, a grid of two dimensions, rows that go through shared memory, local memory, a
-sum, a scatter, reviews, refills, a table of constants and both dtypes. It runs in both layouts, in
+sum, a scatter, waits, refills, a table of constants and both dtypes. It runs in both layouts, in
 pieces, and in a loop of XLA's, where a launch may be replayed and must find its counter set afresh.
 """
 
@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxvq._compiler import Automaton, trace
 from jaxvq._compiler.cuda import platform
-from jaxvq._compiler.cuda.kernel import Source
+from jaxvq._compiler.cuda.kernel import GpuSource
 from jaxvq._compiler.cuda.limits import LAYOUTS
 from jaxvq._compiler.runtime.trial import PASSED
 
@@ -36,7 +36,7 @@ def main() -> None:
 
 
 def _check(layout: str) -> None:
-    """Problem (i, j) adds the first `counts[j]` terms of row i. A review halves each third sum."""
+    """Problem (i, j) adds the first `counts[j]` terms of row i. Each third sum is then halved."""
     rows, columns = GRID
     angles = np.geomspace(0.1, 1e12, rows * _ENTRIES, dtype=np.float32).reshape(rows, _ENTRIES)
     counts = np.arange(columns, dtype=np.int32) * 5 % _ENTRIES + 1
@@ -48,7 +48,7 @@ def _check(layout: str) -> None:
     expected = sums[:, counts - 1]
 
     jaxprs = trace(_AUTOMATON, (angles[0], counts[0], rates))
-    kernel = Source(jaxprs, [(0,), (1,), ()], 2).compile(expected.size, layout)
+    kernel = GpuSource(jaxprs, [(0,), (1,), ()], 2).compile(expected.size, layout)
 
     def add_scaled(k: Any, total: Any) -> Any:
         return total + kernel([angles, counts, rates + k], GRID) * jnp.exp(-1.0 * k)
@@ -64,7 +64,7 @@ def _compare(found: Any, expected: np.ndarray) -> None:
         raise ArithmeticError(f"{wrong} of {expected.size} results are wrong")
 
 
-def _trip(problem: Any, state: Any) -> Any:
+def _step(problem: Any, state: Any) -> Any:
     (angles, _, rates), (place, left, total, waits) = problem, state
     # All but one of these updates are zero, and three go to each place.
     places = jnp.arange(_ENTRIES, dtype=jnp.int32)
@@ -77,11 +77,11 @@ def _trip(problem: Any, state: Any) -> Any:
 
 _AUTOMATON = Automaton(
     start=lambda problem: (jnp.int32(0), problem[1], jnp.float64(0), jnp.bool_(False)),
-    trip=_trip,
-    review=lambda _, state: (*state[:2], state[2] / jnp.where(state[3], 2, 1), jnp.bool_(False)),
+    step=_step,
+    slow_step=lambda _, state: (*state[:2], state[2] / jnp.where(state[3], 2, 1), jnp.bool_(False)),
     result=lambda _, state: state[2],
     done=lambda state: (state[1] == 0) & ~state[3],
-    in_review=lambda state: state[3],
+    is_waiting=lambda state: state[3],
 )
 
 if __name__ == "__main__":

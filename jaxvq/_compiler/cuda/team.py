@@ -10,10 +10,16 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
+from llvmlite import ir
+
+from jaxvq._compiler.automaton import Stages
+from jaxvq._compiler.codegen.frame import Frame, block_variables
 from jaxvq._compiler.codegen.memory import Buffer, Scratch, as_place, as_value
 from jaxvq._compiler.codegen.operations import OPERATIONS
+from jaxvq._compiler.cuda import threads
 from jaxvq._compiler.cuda.memory import in_registers
-from jaxvq._compiler.cuda.warp import WARP, Warp
+from jaxvq._compiler.cuda.threads import shared_results
+from jaxvq._compiler.cuda.warp import WARP, Queue, QueueHeader, Warp
 from jaxvq._compiler.graph.affine import Affine, Index, Place, Shape
 from jaxvq._compiler.graph.nodes import BOOL, INT32, INT64, Node
 from jaxvq._compiler.graph.tasks import UNROLLED
@@ -173,13 +179,61 @@ class TeamMemory(Scratch):
             return in_registers(self.code, node)
         size = self.bytes_for(node)
         # Temporaries come last, and need about as much room as the smaller arrays of the state.
-        fits = (self._free[size] and not lasting) or (
-            1 + lasting
-        ) * self.size + size <= SHARED_BYTES
-        return common(
-            super().allocate(node, lasting) if fits else self.beyond.allocate(node, lasting)
-        )
+        is_reused = self._free[size] and not lasting
+        fits = is_reused or (1 + lasting) * self.size + size <= SHARED_BYTES
+        return common((super().allocate if fits else self.beyond.allocate)(node, lasting))
 
     def free(self, buffer: Buffer) -> None:
         super().free(buffer)
         self.beyond.free(buffer)
+
+
+def write_warp_kernel(stages: Stages, rank: int) -> tuple[ir.Module, int, int]:
+    """The kernel, and the bytes that a warp takes of shared memory and of the device's.
+
+    Its arguments are those of `threads.write_kernel`, and last the warps' rows.
+    """
+    code, header = Team(threads.NAME, threads.count_arguments(stages) + 1), 2 + len(stages.inputs)
+    start = code.entry.mul(
+        code.entry.zext(code.block_number(), code.type(INT64)), code.constant(0).ir
+    )
+    memory = TeamMemory(code, code.entry.gep(code.function.args[-1], [start], True))
+    queue = Queue(code, code.argument(header, INT32), rank)
+    shared, _ = shared_results(code, stages, code.function.args[1])
+
+    def solve(row: Value) -> None:
+        given, own = dict(shared), {}
+        for k, (node, axes) in enumerate(zip(stages.inputs, stages.axes, strict=True), 2):
+            whole = code.argument(k, node.dtype)
+            given[node] = own[node.detail] = queue.row_of(node, axes, whole, row) if axes else whole
+        variables = (x for block in stages.blocks for x in block_variables(block))
+        given |= {x: own[x.detail] for x in variables if x.detail in own}
+        for k, (node, _) in enumerate(stages.result.assignments, header + 1):
+            place = as_place(row.to(INT64)) * node.size
+            given[node] = common(code.argument(k, node.dtype).from_entry(place))
+        frame = Frame(memory, stages, given)
+        done, is_waiting = frame.variables["done"], frame.variables["is_waiting"]
+
+        def one_step() -> list[Value]:
+            frame.run(stages.step)
+            with code.only_if(is_waiting.load(0)):
+                frame.run(stages.slow_step)
+            return [~done.load(0)]
+
+        frame.run(stages.start)
+        with code.only_if(~done.load(0)):
+            code.repeat(one_step)
+        frame.run(stages.result)
+
+    def one_problem() -> list[Value]:
+        row = code.add_once(queue.header, code.constant(1, INT32))
+        with code.only_if(has_one := row < queue.header.load(QueueHeader.STOP.value)):
+            solve(row)
+        return [has_one]
+
+    code.repeat(one_problem)
+    code.builder.ret_void()
+    # Both sizes are known only now.
+    start.operands = start.operands[0], code.constant(memory.beyond.size).ir
+    code.resize_shared_memory("arrays", max(memory.size, 8))
+    return code.function.module, memory.size, memory.beyond.size

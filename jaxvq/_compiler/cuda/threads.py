@@ -1,30 +1,61 @@
 """A warp's loop. A thread that ends hands in its result and takes the next problem.
 
-The loop is flat, so that threads in different parts of their solves still share every trip. They
-wait a little to share an exchange of problems, as they do for a review.
+The loop is flat, so that threads in different parts of their solves still share every step. They
+wait a little to share an exchange of problems, as they do for a slow step.
 """
 
+import dataclasses
 from typing import Any
 
 from llvmlite import ir
 
 from jaxvq._compiler.automaton import Stages, work
-from jaxvq._compiler.codegen.frame import Frame, block_variables
-from jaxvq._compiler.codegen.memory import Scratch, as_place
-from jaxvq._compiler.codegen.timetable import Timetable
-from jaxvq._compiler.cuda.memory import budget_for, local_memory
-from jaxvq._compiler.cuda.queue import Input, Queue
-from jaxvq._compiler.cuda.shared import shared_results
-from jaxvq._compiler.cuda.warp import WARP, Warp
-from jaxvq._compiler.graph.nodes import BOOL, INT32, INT64, Block
+from jaxvq._compiler.codegen.blocks import Writer
+from jaxvq._compiler.codegen.frame import Frame, Timetable, block_variables
+from jaxvq._compiler.codegen.memory import Buffer, Scratch, as_place
+from jaxvq._compiler.cuda.memory import AMPLE, ThreadMemory, budget_for, local_memory
+from jaxvq._compiler.cuda.warp import WARP, Input, Queue, Warp
+from jaxvq._compiler.graph.nodes import BOOL, INT32, INT64, Block, Kind, Node
 from jaxvq._compiler.maths.values import Value
+
+# The work that all problems share. One thread does it, in a small kernel that runs first.
+#
+# Its results lie at the start of one array in the device's memory, and its temporaries after them.
+
+SHARE_NAME = "jaxvq_share"
+
+
+def write_shared_work(stages: Stages) -> tuple[ir.Module, int]:
+    """The kernel, from the inputs that do not vary to that array, and the array's bytes."""
+    inputs = stages.shared_inputs
+    code = Warp(SHARE_NAME, len(inputs) + 1, AMPLE.longest)
+    results, size = shared_results(code, stages, array := code.function.args[-1])
+    memory = ThreadMemory(code, array, AMPLE)
+    memory.size = size
+    writer = Writer(code, memory)
+    writer.buffers |= {node: code.argument(k, node.dtype) for k, node in enumerate(inputs)}
+    variables = {
+        dataclasses.replace(node, kind=Kind.VARIABLE, inputs=(), detail="shared"): node
+        for node in results
+    }
+    writer.buffers |= {variable: results[node] for variable, node in variables.items()}
+    writer.block(Block(stages.shared.scope, tuple(variables.items())))
+    code.builder.ret_void()
+    return code.function.module, memory.size
+
+
+def shared_results(code: Warp, stages: Stages, array: Any) -> tuple[dict[Node, Buffer], int]:
+    """Where each result lies in the array, and the bytes that they take."""
+    layout = Scratch(code, array)
+    return {node: layout.allocate(node) for node in stages.hoisted}, layout.size
+
 
 NAME = "jaxvq_solve"
 
 # A thread's row is the problem that it holds, or one of these.
 _NEW, _RETIRED = -1, -2
 
-# What an entry that is moved in an exchange costs, in entries of a trip. That includes the
+# What an entry that is moved in an exchange costs, in entries of a step. That includes the
 # branches which a problem takes only at its start.
 _MOVE = 6
 
@@ -36,7 +67,7 @@ def write_kernel(stages: Stages, rank: int) -> tuple[ir.Module, int]:
     """
     budget = budget_for(stages)
     code = Warp(NAME, count_arguments(stages), budget.longest)
-    with local_memory(code, budget, _used_in(stages.trip)) as memory:
+    with local_memory(code, budget, _used_in(stages.step)) as memory:
         _Threads(code, memory, stages, rank).run()
     return code.function.module, memory.size
 
@@ -69,7 +100,7 @@ class _Threads:
             if axes and node.detail in frame.variables
         ]
         self.row = frame.register("row", INT32, _NEW)
-        self.reviews = Timetable(frame, WARP, INT32, work(stages.review))
+        self.slow_steps = Timetable(frame, WARP, INT32, work(stages.slow_step))
         moved = [x for x, _ in (*stages.start.assignments, *stages.result.assignments)]
         moved += [leaf.node for leaf in self.inputs]
         entries = _MOVE * sum(x.size for x in moved)
@@ -77,9 +108,9 @@ class _Threads:
 
     def run(self) -> None:
         code, frame, stages = self.code, self.frame, self.stages
-        done, in_review = frame.variables["done"], frame.variables["in_review"]
+        done, is_waiting = frame.variables["done"], frame.variables["is_waiting"]
         done.store(0, code.constant(True, BOOL))
-        in_review.store(0, code.constant(False, BOOL))
+        is_waiting.store(0, code.constant(False, BOOL))
 
         def one_round() -> list[Value]:
             ended = done.load(0) & (unretired := self.row.load(0).ne(_RETIRED))
@@ -87,10 +118,10 @@ class _Threads:
                 self._exchange(ended)
             occupied = self.row.load(0) >= 0
             with code.only_if(active := occupied & ~done.load(0)):
-                frame.run(stages.trip)
-            waits = in_review.load(0) & active
-            with code.only_if(self.reviews.is_due(waits, active) & waits):
-                frame.run(stages.review)
+                frame.run(stages.step)
+            waits = is_waiting.load(0) & active
+            with code.only_if(self.slow_steps.is_due(waits, active) & waits):
+                frame.run(stages.slow_step)
             return [code.mask(occupied).ne(0)]
 
         code.repeat(one_round)

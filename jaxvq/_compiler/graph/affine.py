@@ -36,10 +36,9 @@ class Affine:
     __radd__, __rmul__ = __add__, __mul__
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Affine) and (self.offset, self.terms) == (
-            other.offset,
-            other.terms,
-        )
+        if not isinstance(other, Affine):
+            return False
+        return self.offset == other.offset and self.terms == other.terms
 
     def __hash__(self) -> int:
         return self._hash

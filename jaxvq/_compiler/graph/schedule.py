@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jaxvq._compiler.graph import affine, tasks
 from jaxvq._compiler.graph.affine import Index
 from jaxvq._compiler.graph.nodes import FREE, Block, Kind, Miscompiled, Node
-from jaxvq._compiler.graph.tasks import Job, Task
+from jaxvq._compiler.graph.tasks import Action, Task
 
 
 class Schedule(NamedTuple):
@@ -35,7 +35,7 @@ def schedule(block: Block, kept: Sequence[Node] = ()) -> Schedule:
     for task in work + assignments:
         tasks.find_reads(task, fused)
 
-    plan = _Plan(work, assignments)
+    plan = _Scheduler(work, assignments)
     plan.work_in_place(stored - set(kept))
     plan.order_assignments()
     steps = plan.share_loops()
@@ -50,7 +50,7 @@ def schedule(block: Block, kept: Sequence[Node] = ()) -> Schedule:
     return Schedule(steps, in_memory, {x: k for x, k in last_step.items() if x in own})
 
 
-class _Plan:
+class _Scheduler:
     def __init__(self, work: list[Task], assignments: list[Task]) -> None:
         self.work, self.assignments = work, assignments
         self.variables = {task.target for task in assignments}
@@ -63,7 +63,7 @@ class _Plan:
 
     def home(self, node: Node) -> Node:
         """The node whose memory this one has taken over."""
-        while (writers := self.writers.get(node)) and writers[0].job in (Job.RENAME, Job.PUT):
+        while (writers := self.writers.get(node)) and writers[0].job in (Action.RENAME, Action.PUT):
             node = node.inputs[0]
         return node
 
@@ -83,7 +83,8 @@ class _Plan:
                 and source.varying == task.target.varying
                 and all(reader.order < task.order for reader in others)
             ):
-                task.job, task.shape, task.looped, task.reads = Job.RENAME, (), (), {source: [None]}
+                task.job, task.shape, task.looped = Action.RENAME, (), ()
+                task.reads = {source: [None]}
                 self.waits[task] |= dict.fromkeys(others, False)
 
     def order_assignments(self) -> None:
@@ -148,9 +149,9 @@ class _Plan:
         step_of = {task: step for step in steps for task in step}
 
         def in_registers(writer: Task, reader: Task, indices: list[Index | None]) -> bool:
-            if writer.job is Job.REDUCE:
+            if writer.job is Action.REDUCE:
                 return False
-            if writer.job is Job.FOLD or not writer.looped:
+            if writer.job is Action.FOLD or not writer.looped:
                 return all(index is not None and tasks.is_written_out(index) for index in indices)
             return step_of[writer] is step_of[reader]
 
@@ -164,7 +165,7 @@ class _Plan:
 
 def _in_step(writer: Task, reader: Task, indices: list[Index | None]) -> bool:
     """Whether each pass of the reader's loops reads only what that pass of the writer's writes."""
-    if writer.job not in (Job.COMPUTE, Job.COPY) or writer.place is not None:
+    if writer.job not in (Action.COMPUTE, Action.COPY) or writer.place is not None:
         return False
     if not writer.looped or writer.extents != reader.extents:
         return False

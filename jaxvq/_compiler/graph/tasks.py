@@ -26,7 +26,7 @@ _LONGEST_CHAIN = 32
 _FUSIBLE = frozenset({Kind.MAP, Kind.TAKE, Kind.REDUCE})
 
 
-class Job(enum.Enum):
+class Action(enum.Enum):
     COMPUTE = enum.auto()  # target[i] = what the target's node says
     COPY = enum.auto()  # target[place(i)] = source[i]
     FOLD = enum.auto()  # a REDUCE whose results stay in registers
@@ -41,7 +41,7 @@ class Job(enum.Enum):
 class Task:
     """Work for each index of `shape`. The `looped` axes are loops, and the others written out."""
 
-    job: Job
+    job: Action
     target: Node
     order: float
     shape: Shape = ()
@@ -101,11 +101,11 @@ def choose_stored(nodes: Sequence[Node], values: Sequence[Node], local: set[Node
 def tasks_for(node: Node) -> list[Task]:
     """The tasks that store a node."""
     if node.kind in (Kind.LOOP, Kind.ROUTINE):
-        return [Task(Job.CALL, node, node.order)]
+        return [Task(Action.CALL, node, node.order)]
     if node.kind is Kind.RESULT:
-        return [Task(Job.RENAME, node, node.order, source=node.inputs[0])]
+        return [Task(Action.RENAME, node, node.order, source=node.inputs[0])]
     if node.kind is Kind.OWN and not node.inputs:
-        return [Task(Job.RESERVE, node, node.order)]
+        return [Task(Action.RESERVE, node, node.order)]
     if node.kind is Kind.OWN:
         return [copy(node, node.inputs[0], node.order)]
     if node.kind is Kind.ASSEMBLE:
@@ -113,18 +113,18 @@ def tasks_for(node: Node) -> list[Task]:
         return [copy(node, piece, node.order, place) for piece, place in pieces]
     if node.kind is Kind.PUT:
         shape = node.inputs[1].shape
-        return [Task(Job.PUT, node, node.order, shape, looped_axes(shape))]
+        return [Task(Action.PUT, node, node.order, shape, looped_axes(shape))]
     if _folds(node):
         shape, kept = node.inputs[0].shape, len(node.shape)
         looped = tuple(kept + axis for axis in looped_axes(shape[kept:]))
-        return [Task(Job.FOLD, node, node.order, shape, looped)]
+        return [Task(Action.FOLD, node, node.order, shape, looped)]
     if _is_long(node):
-        return [Task(Job.REDUCE, node, node.order)]
-    return [Task(Job.COMPUTE, node, node.order, node.shape, looped_axes(node.shape))]
+        return [Task(Action.REDUCE, node, node.order)]
+    return [Task(Action.COMPUTE, node, node.order, node.shape, looped_axes(node.shape))]
 
 
 def copy(target: Node, source: Node, order: float, place: Index | None = None) -> Task:
-    return Task(Job.COPY, target, order, source.shape, looped_axes(source.shape), source, place)
+    return Task(Action.COPY, target, order, source.shape, looped_axes(source.shape), source, place)
 
 
 def find_reads(task: Task, fused: set[Node]) -> None:
@@ -162,13 +162,13 @@ def find_reads(task: Task, fused: set[Node]) -> None:
         for axis in range(len(task.shape))
     )
     target = task.target
-    if task.job is Job.COMPUTE:
+    if task.job is Action.COMPUTE:
         compute(target, index)
-    elif task.job is Job.REDUCE:
+    elif task.job is Action.REDUCE:
         compute(target, tuple(next(unknown) for _ in target.shape))
-    elif task.job in (Job.COPY, Job.FOLD):
+    elif task.job in (Action.COPY, Action.FOLD):
         read(task.source or target.inputs[0], index)
-    elif task.job is Job.PUT:
+    elif task.job is Action.PUT:
         task.reads[target.inputs[0]] = [None]
         for operand in target.inputs[1:]:
             read(operand, index)

@@ -9,12 +9,12 @@ from collections.abc import Hashable, Sequence
 from jaxvq._compiler.graph import affine
 from jaxvq._compiler.graph.nodes import FREE, Block, Kind, Miscompiled, Node, reachable
 from jaxvq._compiler.graph.schedule import Schedule
-from jaxvq._compiler.graph.tasks import Job, Task, is_written_out
+from jaxvq._compiler.graph.tasks import Action, Task, is_written_out
 
 
 def verify(block: Block, plan: Schedule, kept: Sequence[Node] = ()) -> None:
     """Raise `Miscompiled` if the plan reads anything freed, overwritten or unset."""
-    memory = _Memory(block, plan)
+    memory = _Contents(block, plan)
     freed_after: dict[int, list[Node]] = {}
     for node, number in plan.last_step.items():
         freed_after.setdefault(number, []).append(node)
@@ -30,7 +30,7 @@ def verify(block: Block, plan: Schedule, kept: Sequence[Node] = ()) -> None:
         _require(node.size == 1 or node in plan.in_memory, "keeps no memory for", node)
 
 
-class _Memory:
+class _Contents:
     def __init__(self, block: Block, plan: Schedule) -> None:
         self.scope, self.in_memory = block.scope, plan.in_memory
         self.variables = {variable for variable, _ in block.assignments}
@@ -50,10 +50,10 @@ class _Memory:
             _require(task.extents == step[0].extents, "shares unequal loops with", task.target)
             for node in self._reads(task):
                 self._read(task, node, step)
-                if task.job is not Job.PUT or node is not task.target.inputs[0]:
+                if task.job is not Action.PUT or node is not task.target.inputs[0]:
                     readers.append((task, node))
             self._write(task, step)
-            if task.job not in (Job.RENAME, Job.CALL):
+            if task.job not in (Action.RENAME, Action.CALL):
                 # A later pass of the loops must not read what this pass has overwritten.
                 home = self._home(task.target)
                 for reader, node in readers:
@@ -78,7 +78,7 @@ class _Memory:
             local = node.scope is self.scope and node.kind is not Kind.VARIABLE
             return node.kind in FREE or (local and node not in self.stored)
 
-        operands = [task.source] if task.job is Job.COPY and task.source else task.target.inputs
+        operands = [task.source] if task.job is Action.COPY and task.source else task.target.inputs
         found = reachable(operands, is_fused)
         for node in filter(is_fused, found):
             _require(node.kind in _COMPUTABLE, "never computes", node)
@@ -95,7 +95,9 @@ class _Memory:
         if its_step is step:
             _require(_same_entries(writer, task, node), "reads ahead of the loop that writes", node)
         elif self._home(node) not in self.in_memory and self._home(node) not in self.variables:
-            held = writer.job is Job.FOLD or (not writer.looped and writer.job is not Job.REDUCE)
+            held = writer.job is Action.FOLD or (
+                not writer.looped and writer.job is not Action.REDUCE
+            )
             indices = task.reads.get(node, [None])
             known = all(index is not None and is_written_out(index) for index in indices)
             _require(held and known, "keeps no memory for", node)
@@ -103,11 +105,11 @@ class _Memory:
 
     def _write(self, task: Task, step: list[Task]) -> None:
         target, value = task.target, task.target
-        if task.job in (Job.RENAME, Job.PUT):
+        if task.job in (Action.RENAME, Action.PUT):
             home = self.homes[target] = self._home(target.inputs[0])
             is_ours = home in self.stored or home in self.variables
             _require(is_ours, "overwrites what it was lent", home)
-        elif task.job is Job.CALL:
+        elif task.job is Action.CALL:
             for owned in target.inputs:
                 if owned.kind is Kind.OWN:
                     self.contents[self._home(owned)] = owned, target
@@ -115,7 +117,7 @@ class _Memory:
             self.pieces[target] = self.pieces.get(target, 0) + task.source.size
             if self.pieces[target] != target.size:
                 return
-        elif task.job is Job.COPY and task.source is not None and target.kind is not Kind.OWN:
+        elif task.job is Action.COPY and task.source is not None and target.kind is not Kind.OWN:
             value = self.copies.get(task.source, task.source)
             if target not in self.variables:
                 self.copies[target] = value
@@ -132,7 +134,11 @@ _COMPUTABLE = FREE | {Kind.MAP, Kind.TAKE, Kind.REDUCE}
 
 def _same_entries(writer: Task, reader: Task, node: Node) -> bool:
     """Whether, in each pass of their loops, the reader touches only what is written."""
-    if writer.job not in (Job.COMPUTE, Job.COPY) or writer.place is not None or not writer.looped:
+    if (
+        writer.job not in (Action.COMPUTE, Action.COPY)
+        or writer.place is not None
+        or not writer.looped
+    ):
         return False
     counters = {axis: affine.symbol(k) for k, axis in enumerate(writer.looped)}
     return all(

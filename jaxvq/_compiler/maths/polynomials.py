@@ -19,7 +19,7 @@ LN2 = PRECISE.ln(Decimal(2))
 _LONGEST_CHAIN = 7
 
 
-class Fit(NamedTuple):
+class Approximation(NamedTuple):
     """The polynomial that meets `function` at Chebyshev's nodes, which is nearly the best one."""
 
     function: Callable[[Decimal], Decimal]

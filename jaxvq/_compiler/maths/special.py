@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from jaxvq._compiler.maths.exponential import exp, log
-from jaxvq._compiler.maths.polynomials import PI, Fit, exact_product, horner, series
+from jaxvq._compiler.maths.polynomials import PI, Approximation, exact_product, horner, series
 from jaxvq._compiler.maths.trigonometric import sin, tan
 from jaxvq._compiler.maths.values import Value
 
@@ -49,10 +49,10 @@ def _digamma_near_two(t: Decimal) -> Decimal:
     return ((t + step) * _lgamma_over_t(t + step) - t * _lgamma_over_t(t)) / step
 
 
-_ERF = Fit(_erf_over_x, 0, 1, single=6, double=12)
-_ERFC = Fit(_scaled_erfc, -1, 0.75, single=10, double=23)
-_LGAMMA = Fit(_lgamma_over_t, -0.5, 0.5, single=9, double=19)
-_DIGAMMA = Fit(_digamma_near_two, -0.5, 0.5, single=9, double=19)
+_ERF = Approximation(_erf_over_x, 0, 1, single=6, double=12)
+_ERFC = Approximation(_scaled_erfc, -1, 0.75, single=10, double=23)
+_LGAMMA = Approximation(_lgamma_over_t, -0.5, 0.5, single=9, double=19)
+_DIGAMMA = Approximation(_digamma_near_two, -0.5, 0.5, single=9, double=19)
 
 
 def erf(x: Value) -> Value:

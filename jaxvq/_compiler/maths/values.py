@@ -1,12 +1,14 @@
 """One number in generated code, or one for each lane, with Python's operators."""
 
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 
 from jaxvq._compiler.graph.nodes import BOOL
+
+if TYPE_CHECKING:
+    from jaxvq._compiler.codegen.code import Code
 
 
 class Processor(NamedTuple):
@@ -19,34 +21,13 @@ class Processor(NamedTuple):
     """Whether subnormal numbers count as zero."""
 
 
-class Context(Protocol):
-    """What arithmetic needs of the function that it is written into. `codegen.code` has more."""
-
-    builder: Any
-    processor: Processor
-    values: dict[Hashable, Any]
-
-    def type(self, dtype: np.dtype, wide: bool = False) -> Any: ...
-    def suffix(self, dtype: np.dtype, wide: bool) -> str: ...
-    def constant(self, number: Any, dtype: np.dtype) -> "Value": ...
-    def alike(self, *values: "Value") -> Sequence["Value"]: ...
-    def call(self, name: str, returns: Any, operands: Sequence[Any]) -> Any: ...
-    def call_library(self, name: str, x: "Value") -> "Value": ...
-    def look_up(self, table: np.ndarray, place: "Value") -> "Value": ...
-    def patch(self, flag: "Value", usual: "Value", rare: Callable[[], "Value"]) -> "Value": ...
-    def branch(
-        self, flag: "Value", taken: Any, otherwise: Sequence["Value"], likely: bool | None
-    ) -> Sequence["Value"]: ...
-    def repeat(self, body: Callable[..., Any], first: Sequence["Value"]) -> Sequence["Value"]: ...
-
-
 class Value:
     """Arithmetic writes instructions, each rounded as IEEE says. Python numbers take its dtype."""
 
     __slots__ = ("code", "dtype", "ir", "known", "wide")
     __array_ufunc__ = None
 
-    def __init__(self, code: Context, ir: Any, dtype: np.dtype, wide: bool, known: Any = None):  # noqa: ANN204
+    def __init__(self, code: "Code", ir: Any, dtype: np.dtype, wide: bool, known: Any = None):  # noqa: ANN204
         self.code, self.ir, self.dtype = code, ir, dtype
         self.wide = wide
         """Whether it is a vector with an entry for each lane."""

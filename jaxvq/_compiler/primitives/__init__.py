@@ -6,8 +6,6 @@ from jaxvq._compiler.primitives import (  # noqa: F401
     control,
     elementwise,
     indexing,
-    libraries,
-    linalg,
     random,
     shapes,
     special,

@@ -8,8 +8,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvq._compiler.graph.nodes import Node
-from jaxvq._compiler.primitives.pairs import is_complex, paired, word
-from jaxvq._compiler.primitives.table import COMPLEX, RULES, Call, expansion
+from jaxvq._compiler.primitives.table import (
+    COMPLEX,
+    RULES,
+    Call,
+    expansion,
+    is_complex,
+    paired,
+    word,
+)
 
 Parts = tuple[Node, Node]
 

@@ -1,15 +1,17 @@
-"""Calls, branches and loops."""
+"""Calls, branches and loops, and the primitives of Equinox."""
 
 import functools
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxvq._common import triangle
 from jaxvq._compiler.codegen.routines import ROUTINES
-from jaxvq._compiler.graph import affine, loops
+from jaxvq._compiler.graph import affine, build
 from jaxvq._compiler.graph.build import Graph
 from jaxvq._compiler.graph.nodes import BOOL, Node, Unsupported
-from jaxvq._compiler.primitives.table import Call, layout, rule, translate
+from jaxvq._compiler.primitives.table import Call, inline, layout, rule, translate
 
 # A branch of no more operations than this, all on single numbers, costs less than the jump.
 _CHEAP_BRANCH = 4
@@ -73,7 +75,7 @@ def _cond(call: Call, which: Node, *operands: Node) -> Sequence[Node]:
             pairs = zip(run(operands), results, strict=True)
             results = [graph.map("select", flag, new, old) for new, old in pairs]
         else:
-            results = loops.when(graph, flag, results, operands, run)
+            results = build.when(graph, flag, results, operands, run)
     return results
 
 
@@ -90,7 +92,7 @@ def _while(call: Call, *operands: Node) -> Sequence[Node]:
 
     if params["cond_jaxpr"].out_avals[0].shape:
         return _batched_while(graph, first, test, step)
-    return loops.repeat_while(graph, first, test, step)
+    return build.repeat_while(graph, first, test, step)
 
 
 @rule("scan", takes_pairs=True)
@@ -114,7 +116,7 @@ def _scan(call: Call, *operands: Node) -> Sequence[Node]:
         return results
 
     outputs = [graph.blank(*pair) for pair in layouts]
-    return loops.repeat(graph, length, [*first, *outputs], step, any(x.varying for x in operands))
+    return build.repeat(graph, length, [*first, *outputs], step, any(x.varying for x in operands))
 
 
 def _is_ours(jaxpr: Any) -> bool:
@@ -130,7 +132,7 @@ def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
     return len(consts), len(carries)
 
 
-def _batched_while(graph: Graph, first: Sequence[Node], test: Any, step: loops.Step) -> list[Node]:
+def _batched_while(graph: Graph, first: Sequence[Node], test: Any, step: build.Step) -> list[Node]:
     """What `vmap` makes of a `while`: a test for each row, and rows that have ended stay."""
 
     def any_row(carries: list[Node]) -> Node:
@@ -141,7 +143,7 @@ def _batched_while(graph: Graph, first: Sequence[Node], test: Any, step: loops.S
         going, pairs = test(carries), zip(step(carries), carries, strict=True)
         return [graph.map("select", graph.broadcast(going, x.shape), x, old) for x, old in pairs]
 
-    return loops.repeat_while(graph, first, any_row, step_rows)
+    return build.repeat_while(graph, first, any_row, step_rows)
 
 
 def _cut(operands: Sequence[Node], first: int, second: int) -> list[Sequence[Node]]:
@@ -153,3 +155,28 @@ def _is_cheap(jaxpr: Any) -> bool:
     return len(work) <= _CHEAP_BRANCH and all(
         e.outvars and not e.params and all(v.aval.shape == () for v in e.invars) for e in work
     )
+
+
+@rule(
+    *("nonbatchable", "nondifferentiable", "nondifferentiable_backward", "nontraceable"),
+    *("select_if_vmap", "maybe_set", "unvmap_all", "unvmap_any", "unvmap_max", "linear_solve"),
+    takes_pairs=True,
+)
+def _as_it_is_evaluated(call: Call, *operands: Node) -> Sequence[Node]:
+    """These only guide `vmap` or derivatives, and their eager form is plain JAX."""
+    evaluate = functools.partial(call.equation.primitive.impl, **call.params)
+    return inline(call.graph, evaluate, operands, [atom.aval for atom in call.equation.invars])
+
+
+@rule("pure_callback", takes_pairs=True)
+def _failed_check(call: Call, *_: Node) -> Sequence[Node]:
+    """A kernel cannot raise, so `error_if` gives NaN, as it does with `EQX_ON_ERROR=nan`.
+
+    An ODE that cannot be solved at a trial point then shortens the step, and spoils no other lane.
+    """
+    function = getattr(call.params["callback"], "callback_func", None)
+    layouts = [layout(variable.aval) for variable in call.equation.outvars]
+    can_show = any(dtype.kind == "f" for _, dtype in layouts)
+    if getattr(function, "__module__", None) != "equinox._errors" or not can_show:
+        raise Unsupported("the primitive `pure_callback` is not supported")
+    return [call.graph.full(shape, np.nan if d.kind == "f" else 0, d) for shape, d in layouts]

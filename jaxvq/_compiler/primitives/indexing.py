@@ -16,14 +16,14 @@ _COMBINE = {"": None, "add": "add", "sub": "sub", "mul": "mul", "min": "min", "m
 
 @rule("dynamic_slice")
 def _dynamic_slice(call: Call, x: Node, *starts: Node) -> Node:
-    inside, _ = _clamp(call.graph, dict(enumerate(starts)), x.shape, call.shape)
+    inside, _ = _clamp_starts(call.graph, dict(enumerate(starts)), x.shape, call.shape)
     return call.graph.take(x, call.shape, affine.identity(call.shape), inside)
 
 
 @rule("dynamic_update_slice")
 def _dynamic_update_slice(call: Call, x: Node, update: Node, *starts: Node) -> Node:
     graph = call.graph
-    inside, _ = _clamp(graph, dict(enumerate(starts)), x.shape, update.shape)
+    inside, _ = _clamp_starts(graph, dict(enumerate(starts)), x.shape, update.shape)
     return graph.put(x, update, graph.full((), True, BOOL), affine.identity(update.shape), inside)
 
 
@@ -41,7 +41,7 @@ def _gather(call: Call, x: Node, indices: Node) -> Node:
         indexed=numbers.start_index_map,
         paired=zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True),
     )
-    inside, valid = _clamp(graph, starts, x.shape, call.params["slice_sizes"])
+    inside, valid = _clamp_starts(graph, starts, x.shape, call.params["slice_sizes"])
     taken = graph.take(x, call.shape, mapping, inside)
     if call.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
         return taken
@@ -71,7 +71,7 @@ def _scatter(call: Call, x: Node, indices: Node, updates: Node) -> Node:
     lengths = iter(updates.shape[axis] for axis in numbers.update_window_dims)
     single = {*numbers.inserted_window_dims, *numbers.operand_batching_dims}
     sizes = [1 if axis in single else next(lengths) for axis in range(len(x.shape))]
-    inside, valid = _clamp(graph, starts, x.shape, sizes)
+    inside, valid = _clamp_starts(graph, starts, x.shape, sizes)
     if call.params["mode"] == lax.GatherScatterMode.CLIP:
         valid = graph.full((), True, BOOL)
     return graph.put(x, updates, valid, mapping, inside, combine)
@@ -99,7 +99,7 @@ def _decode(
     }
 
 
-def _clamp(
+def _clamp_starts(
     graph: Graph, starts: dict[int, Node], shape: Shape, sizes: Sequence[int]
 ) -> tuple[dict[int, Node], Node]:
     """The nearest starts whose windows lie inside, and whether those are the starts given."""

@@ -1,15 +1,14 @@
 """Threefry random numbers, with the same bits as JAX gives."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.random import threefry_prng_impl as threefry
 
+from jaxvq._common.arrays import over
 from jaxvq._compiler.graph.nodes import Node
 from jaxvq._compiler.primitives.table import Call, in_jax, rule
 
@@ -43,27 +42,21 @@ def _counters(*, shape: tuple[int, ...], **_: Any) -> tuple[Array, Array]:
 
 @in_jax("random_seed")
 def _seed(seeds: Array, **_: Any) -> Array:
-    return _over(seeds.ndim, threefry.seed)(seeds)
+    return over(threefry.seed, seeds.ndim)(seeds)
 
 
 @in_jax("random_bits")
 def _bits(keys: Array, *, bit_width: int, shape: tuple[int, ...], **_: Any) -> Array:
-    return _over(keys.ndim - 1, lambda key: threefry.random_bits(key, bit_width, shape))(keys)
+    return over(lambda key: threefry.random_bits(key, bit_width, shape), keys.ndim - 1)(keys)
 
 
 @in_jax("random_split")
 def _split(keys: Array, *, shape: tuple[int, ...], **_: Any) -> Array:
-    return _over(keys.ndim - 1, lambda key: threefry.split(key, shape))(keys)
+    return over(lambda key: threefry.split(key, shape), keys.ndim - 1)(keys)
 
 
 @in_jax("random_fold_in")
 def _fold_in(keys: Array, data: Array) -> Array:
     shape = np.broadcast_shapes(keys.shape[:-1], data.shape)
     keys, data = jnp.broadcast_to(keys, (*shape, 2)), jnp.broadcast_to(data, shape)
-    return _over(len(shape), threefry.fold_in)(keys, data)
-
-
-def _over(axes: int, function: Callable[..., Array]) -> Callable[..., Array]:
-    for _ in range(axes):
-        function = jax.vmap(function)
-    return function
+    return over(threefry.fold_in, len(shape))(keys, data)

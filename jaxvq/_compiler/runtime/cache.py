@@ -49,7 +49,7 @@ def write(key: str, content: bytes) -> None:
         _trim(path.parent)
 
 
-class Verdict:
+class AuditRecord:
     """What a comparison with JAX found of one kernel, in any process."""
 
     def __init__(self, digest: str) -> None:

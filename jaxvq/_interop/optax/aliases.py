@@ -17,7 +17,7 @@ from jaxvq._interop.optax.damped import (
     with_learning_rate,
 )
 from jaxvq._interop.optax.searching import QuasiNewtonState, with_line_search
-from jaxvq._solvers.quasi_newton.options import MAX_DENSE_BYTES
+from jaxvq._solvers.quasi_newton.descent import MAX_DENSE_BYTES
 from jaxvq._updates.line_searches import DEFAULT_SEARCH, LineSearch
 from jaxvq._updates.potentials import Potential
 from jaxvq._updates.rules import DEFAULT_POTENTIAL, VBFGS, VDFP, Rule
@@ -84,13 +84,8 @@ def vbfgs(
     max_dense_bytes: float | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`quasi_newton` with the rule `VBFGS(potential)`."""
-    return quasi_newton(
-        VBFGS(potential),
-        learning_rate,
-        memory_size=memory_size,
-        line_search=line_search,
-        max_dense_bytes=max_dense_bytes,
-    )
+    own: Any = dict(memory_size=memory_size, max_dense_bytes=max_dense_bytes)
+    return quasi_newton(VBFGS(potential), learning_rate, line_search=line_search, **own)
 
 
 def vdfp(
@@ -102,13 +97,8 @@ def vdfp(
     max_dense_bytes: float | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`quasi_newton` with the rule `VDFP(potential)`, which limited memory cannot represent."""
-    return quasi_newton(
-        VDFP(potential),
-        learning_rate,
-        memory_size=memory_size,
-        line_search=line_search,
-        max_dense_bytes=max_dense_bytes,
-    )
+    own: Any = dict(memory_size=memory_size, max_dense_bytes=max_dense_bytes)
+    return quasi_newton(VDFP(potential), learning_rate, line_search=line_search, **own)
 
 
 def scale_by_quasi_newton(

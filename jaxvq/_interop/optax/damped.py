@@ -12,9 +12,13 @@ from jaxvq._common.arrays import PyTree, dot, max_norm, norm, select, when
 from jaxvq._common.layout import Layout
 from jaxvq._inputs.options import prepare
 from jaxvq._interop.optax.leaves import as_updates, require_params, restrict, trainable
-from jaxvq._interop.optax.noise import PERIOD, Noise
-from jaxvq._solvers.quasi_newton.descent import Machine
-from jaxvq._solvers.quasi_newton.options import MAX_DENSE_BYTES, has_room_for_a_matrix, machine_for
+from jaxvq._interop.optax.noise import PERIOD, NoiseTest
+from jaxvq._solvers.quasi_newton.descent import (
+    MAX_DENSE_BYTES,
+    Machine,
+    has_room_for_a_matrix,
+    machine_for,
+)
 from jaxvq._updates.rules import as_rule
 from jaxvq._updates.storages import Curvature, LimitedMemory, Pair
 from jaxvq._updates.storages.limited import Pairs
@@ -49,7 +53,7 @@ class Memory(NamedTuple):
     scale: Array
     """The multiple of the identity that H began as."""
     curvature: Curvature
-    gauge: Noise | None = None
+    gauge: NoiseTest | None = None
     rests: Array | None = None
     """Whether the last direction was zero, to see if the gradient repeats."""
 
@@ -59,7 +63,7 @@ class Memory(NamedTuple):
             return self
         layout = Layout.of(best)
         return self._replace(
-            gauge=Noise.first(layout, layout.flatten(best)), rests=jnp.bool_(False)
+            gauge=NoiseTest.first(layout, layout.flatten(best)), rests=jnp.bool_(False)
         )
 
 
@@ -204,9 +208,8 @@ def _update(
         gauge=gauge,
         rests=rests,
     )
-    return layout.unflatten(direction), ScaleByQuasiNewtonState(
-        select(finite, params, state.best), memory
-    )
+    best = select(finite, params, state.best)
+    return layout.unflatten(direction), ScaleByQuasiNewtonState(best, memory)
 
 
 def _by_secants(

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxvq._common.arrays import dot, first_that_holds, max_norm, promoting, when
 from jaxvq._solvers.endings import Ending, Status
 from jaxvq._solvers.quasi_newton.descent import (
-    ANCHORING,
+    EVALUATING_X,
     FIRST_TRIAL,
     SEARCHING,
     Descent,
@@ -21,11 +21,11 @@ from jaxvq._solvers.quasi_newton.descent import (
     advance,
 )
 
-_RESTART_STRIKE, _REST_STRIKE = 2, 3
+_STALLS_TO_RESTART, _STALLS_TO_REST = 2, 3
 _RESTING = Status.STOPPED.value
 
 # A search that needs more trials than this is probably comparing two objectives. The number
-# doubles with each strike, so a search that is merely hard still ends.
+# doubles with each stall, so a search that is merely hard still ends.
 _TRIALS = 6
 
 # What an earlier release did not pickle.
@@ -46,7 +46,7 @@ class Watch(NamedTuple):
     """How long a full first step is."""
     unscaled: Array = _NONE
     """Whether H waits for a gradient to give it that scale."""
-    strikes: Array = _NONE
+    stalls: Array = _NONE
     """Stalls in a row."""
 
 
@@ -59,12 +59,12 @@ def first_watch(machine: Machine, x: Array) -> Watch:
 
 def wake(descent: Descent, watch: Watch, changed: Array) -> tuple[Descent, Watch]:
     """Take the next evaluation as a new anchor if `changed`, keeping the curvature."""
-    strikes = jnp.where(changed & descent.done, 0, watch.strikes)
-    return descent.in_phase(ANCHORING, changed), watch._replace(strikes=strikes)
+    stalls = jnp.where(changed & descent.done, 0, watch.stalls)
+    return descent.in_phase(EVALUATING_X, changed), watch._replace(stalls=stalls)
 
 
 @promoting
-def endless_trip(
+def endless_step(
     machine: Machine, descent: Descent, watch: Watch, point: Array, value: Array, gradient: Array
 ) -> tuple[Descent, Watch]:
     def inspect() -> tuple[Array, Array, Array]:
@@ -78,8 +78,8 @@ def endless_trip(
     within = True, False, jnp.ones_like(descent.step)
     finite, changed, scale = lax.cond(descent.phase == SEARCHING, lambda: within, inspect)
     descent, watch = wake(descent, watch, changed)
-    anchoring, searching = descent.phase == ANCHORING, descent.phase == SEARCHING
-    refused, is_first = anchoring & ~finite, anchoring & finite & watch.unscaled
+    at_x, searching = descent.phase == EVALUATING_X, descent.phase == SEARCHING
+    refused, is_first = at_x & ~finite, at_x & finite & watch.unscaled
 
     # A later link of the chain may have shortened the step.
     taken = dot(descent.jac, point - descent.x) / descent.slope
@@ -87,20 +87,20 @@ def endless_trip(
     given = descent.in_phase(_RESTING, refused)._replace(
         step=jnp.where(altered, taken, descent.step)
     )
-    boldness = jnp.where(is_first, FIRST_TRIAL, jnp.ones_like(scale))
-    training = jnp.where(is_first, scale, 1), 1 << watch.strikes
-    after, accepted = advance(machine, given, point, value, gradient, boldness, training)
+    first_share = jnp.where(is_first, FIRST_TRIAL, jnp.ones_like(scale))
+    training = jnp.where(is_first, scale, 1), 1 << watch.stalls
+    after, accepted = advance(machine, given, point, value, gradient, first_share, training)
 
     travel = watch.travel + jnp.where(searching & accepted, max_norm(point - descent.x), 0)
     moved = travel > jnp.sqrt(jnp.min(machine.layout.eps())) * max_norm(after.x)
     trials = jnp.where(searching & ~accepted, watch.trials + 1, 0)
-    strikes, pauses = jnp.where(moved, 0, watch.strikes), after.phase == Ending.STALLED.value
-    stalled = (pauses & (~moved | ~(after.slope < 0))) | (trials >= _TRIALS << strikes)
-    rests = anchoring & finite & (strikes >= _REST_STRIKE)
-    strikes = jnp.minimum(strikes + stalled, _REST_STRIKE)
+    stalls, pauses = jnp.where(moved, 0, watch.stalls), after.phase == Ending.STALLED.value
+    stalled = (pauses & (~moved | ~(after.slope < 0))) | (trials >= _TRIALS << stalls)
+    rests = at_x & finite & (stalls >= _STALLS_TO_REST)
+    stalls = jnp.minimum(stalls + stalled, _STALLS_TO_REST)
     failed = (stalled & ~accepted) | refused | (searching & (after.phase == Status.UNBOUNDED.value))
 
-    outcomes = (rests, _RESTING), (stalled | refused, ANCHORING), (pauses, SEARCHING)
+    outcomes = (rests, _RESTING), (stalled | refused, EVALUATING_X), (pauses, SEARCHING)
     after = after._replace(
         phase=first_that_holds(outcomes, after.phase), idle=jnp.where(moved, 0, after.idle)
     )
@@ -111,7 +111,7 @@ def endless_trip(
         failures=watch.failures + failed,
         first_norm=first_norm,
         unscaled=watch.unscaled & ~is_first,
-        strikes=strikes,
+        stalls=stalls,
     )
 
     def restart(carry: tuple[Descent, Watch]) -> tuple[Descent, Watch]:
@@ -122,7 +122,7 @@ def endless_trip(
             unscaled=jnp.bool_(machine.line_search.scale_free),
         )
 
-    return when(stalled & (strikes == _RESTART_STRIKE), restart, (after, watch))
+    return when(stalled & (stalls == _STALLS_TO_RESTART), restart, (after, watch))
 
 
 def target(descent: Descent) -> Array:

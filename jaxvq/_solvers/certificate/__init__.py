@@ -16,7 +16,7 @@ from jaxvq._common.arrays import first_that_holds, matvec, max_norm, when
 from jaxvq._solvers.certificate.hessian import Krylov, Regular, Shifted, Whole
 from jaxvq._solvers.certificate.newton import Newton
 from jaxvq._solvers.certificate.probes import Probes, faint_variables
-from jaxvq._solvers.certificate.record import (
+from jaxvq._solvers.certificate.site import (
     LOWER,
     MINIMUM,
     NARROW,
@@ -24,8 +24,10 @@ from jaxvq._solvers.certificate.record import (
     ROUNDED,
     UNSETTLED,
     Finding,
+    Point,
+    Precision,
+    Site,
 )
-from jaxvq._solvers.certificate.site import Point, Precision, Site
 
 __all__ = ["Examination", "Finding", "Point", "Precision", "Site", "examine", "examine_quickly"]
 
@@ -100,14 +102,14 @@ class Examination(NamedTuple):
         basis, newton, probes = self.hessian.basis(site), self.newton, self.probes
         site = site.narrowed(basis.diagonal)
         base, is_soft = newton.best, jnp.any(basis.is_soft)
-        is_plain = ~probes.rises & ~jnp.any(basis.diagonal != 0) & ~jnp.any(site.held)
-        is_plain &= jnp.logical_not(may_be_level)
+        is_level_all_around = ~probes.rises & ~jnp.any(basis.diagonal != 0) & ~jnp.any(site.held)
+        is_level_all_around &= jnp.logical_not(may_be_level)
         outcomes = [
             (newton.falls | probes.falls, LOWER),
             (site.energy < float(jnp.finfo(base.value.dtype).tiny) / site.precision.eps, NARROW),
             (newton.holds & ~is_soft, jnp.where(newton.is_exact, jnp.int32(MINIMUM), ROUNDED)),
             (probes.goes_on | (probes.calls == 0), UNSETTLED),
-            (probes.is_open | is_plain, PLATEAU),
+            (probes.is_open | is_level_all_around, PLATEAU),
             (probes.is_sloped, UNSETTLED),
             (is_soft & _hides_a_fall(site, basis, base, site.precision.eps**1.5), NARROW),
             (probes.is_symmetry & _has_a_slope(site, basis, base), NARROW),
@@ -117,9 +119,8 @@ class Examination(NamedTuple):
         is_exact = jnp.where(newton.holds, newton.is_exact, _is_near(site, basis))
         if site.precision.eps > 1e-10:
             # Only a symmetry is sure. What has no effect, or a value of 0, may have underflowed.
-            is_sure = probes.is_symmetry & ~_hides_a_fall(
-                site, basis, base, (8 * site.precision.eps) ** 2
-            )
+            zero = (8 * site.precision.eps) ** 2
+            is_sure = probes.is_symmetry & ~_hides_a_fall(site, basis, base, zero)
             is_exact &= is_sure & ~jnp.any((basis.diagonal == 0) & ~site.held)
         outcome = first_that_holds(outcomes, jnp.where(is_exact, jnp.int32(MINIMUM), ROUNDED))
         is_short = _reach(site, basis, site.peak) <= site.precision.short
@@ -149,9 +150,8 @@ def examine(
         )
     newton = _through(exam.newton, lambda a: a.take(site, hessian, visit(a.target)), most)
     probes, basis = _first_probes(site, hessian, newton, is_stalled), hessian.basis(site)
-    probes = _through(
-        probes, lambda a: a.take(site, basis, newton, visit(a.target)), most - newton.calls
-    )
+    left = most - newton.calls
+    probes = _through(probes, lambda a: a.take(site, basis, newton, visit(a.target)), left)
     return Examination(jnp.int32(3), hessian, newton, probes, newton.calls + probes.calls)
 
 
@@ -169,11 +169,8 @@ def examine_quickly(
     hessian = measured(site, hessian, times)
     basis = hessian.basis(site)
     is_firm = ~jnp.any((hessian if isinstance(hessian, Shifted) else basis).is_soft)
-    newton = _through(
-        Newton.begin(site, hessian),
-        lambda a: a.take(site, hessian, visit(a.target)),
-        most * is_firm,
-    )
+    newton = Newton.begin(site, hessian)
+    newton = _through(newton, lambda a: a.take(site, hessian, visit(a.target)), most * is_firm)
     holds = is_firm & newton.holds & newton.is_exact
     if not isinstance(hessian, Shifted):
         return holds, hessian, newton.best, newton.calls
@@ -216,10 +213,8 @@ def _first_probes(
 
 
 def _is_near(site: Site, basis: Whole) -> Array:
-    return (
-        _reach(site, basis, site.narrowed(basis.diagonal).sizes(basis.diagonal))
-        <= site.precision.short
-    )
+    sizes = site.narrowed(basis.diagonal).sizes(basis.diagonal)
+    return _reach(site, basis, sizes) <= site.precision.short
 
 
 def _reach(site: Site, basis: Whole, sizes: Array) -> Array:
@@ -234,9 +229,8 @@ def _hides_a_fall(site: Site, basis: Whole, base: Point, zero: float) -> Array:
     terms = jnp.sum(diagonal * site.peak**2)
     is_zero = value <= zero * terms
     hidden = eps * jnp.sum(diagonal * base.x**2)
-    return (
-        (eps > 1e-10) & ~is_zero & (hidden > _HIDDEN_FALL * jnp.clip(site.fall, value / 100, value))
-    )
+    matters = _HIDDEN_FALL * jnp.clip(site.fall, value / 100, value)
+    return (eps > 1e-10) & ~is_zero & (hidden > matters)
 
 
 def _has_a_slope(site: Site, basis: Whole, base: Point) -> Array:

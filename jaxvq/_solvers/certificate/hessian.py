@@ -131,7 +131,7 @@ class Whole(NamedTuple):
         """The largest share of its peak by which each row changes a variable."""
         return jnp.max(jnp.abs(self.rows) * (1 / site.peak)[None, :], axis=1)
 
-    def tamed(self, site: Site) -> "Whole":
+    def with_least_curvature(self, site: Site) -> "Whole":
         """With no less curvature than a descent begins with, so that no step is thrown far."""
         shares = lax.rsqrt(jnp.fmax(site.pull * self.reaches(site) ** 2, 1))
         return self._replace(rows=shares[:, None] * self.rows)

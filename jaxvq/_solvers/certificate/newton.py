@@ -40,7 +40,7 @@ class Newton(NamedTuple):
     calls: Array
     is_exact: Array
     """Whether x has its `accuracy`, and not only what rounding allows."""
-    wakes: Array
+    gains_a_slope: Array
     """The variables that have a slope once the held ones leave their bounds."""
 
     @classmethod
@@ -68,11 +68,8 @@ class Newton(NamedTuple):
 
     def take(self, site: Site, hessian: Whole | Krylov, seen: Point) -> "Newton":
         diagonal, left = hessian.diagonal_at(site), hessian.whiten(site, seen.gradient)
-        error, terms, counted = (
-            max_norm(left),
-            site.terms(diagonal),
-            self._replace(calls=self.calls + seen.cost),
-        )
+        error, terms = max_norm(left), site.terms(diagonal)
+        counted = self._replace(calls=self.calls + seen.cost)
 
         def polish() -> Newton:
             is_rounding = error <= site.precision.rounding * terms
@@ -84,13 +81,11 @@ class Newton(NamedTuple):
             negligible = site.precision.accuracy * site.narrowed(diagonal).sizes(diagonal)
             step = jnp.abs(target - seen.x)
             # A variable near zero cannot have digits of its own, and is measured by its effect.
-            is_slight = step * jnp.sqrt(jnp.abs(diagonal)) <= site.precision.accuracy * jnp.minimum(
-                terms, jnp.sqrt(site.energy)
-            )
+            least = site.precision.accuracy * jnp.minimum(terms, jnp.sqrt(site.energy))
+            is_slight = step * jnp.sqrt(jnp.abs(diagonal)) <= least
             is_exact = jnp.all((step <= negligible) | (is_slight & is_rounding))
-            is_done = is_exact | (
-                is_rounding & ((error > self.allowed) | (self.calls > 2 * seen.cost))
-            )
+            has_stalled = (error > self.allowed) | (self.calls > 2 * seen.cost)
+            is_done = is_exact | (is_rounding & has_stalled)
             after = counted._replace(
                 target=target, best=seen, left=left, allowed=error / 2, is_exact=is_exact
             )
@@ -118,10 +113,8 @@ class Newton(NamedTuple):
         length = jnp.maximum(length, rounding / _LINEAR)
         if not site.precision.has_products:
             # A difference may take its own spacing for a curvature.
-            least = site.precision.rounding * max_norm(
-                jnp.sqrt(jnp.abs(diagonal)) * site.sizes(diagonal)
-            )
-            length = jnp.where(length > 0, length, least)
+            size = max_norm(jnp.sqrt(jnp.abs(diagonal)) * site.sizes(diagonal))
+            length = jnp.where(length > 0, length, site.precision.rounding * size)
         target = x + site.region.inward(x, length * hessian.offset(site))
         after = self._replace(phase=jnp.int32(_OFFSET), target=target, allowed=_LINEAR * length)
         # Where x, the value and the gradient are all 0, there is no length to try.
@@ -142,5 +135,5 @@ class Newton(NamedTuple):
             phase=first_that_holds([(falls, _FALLS)], jnp.int32(_HOLDS)),
             best=select(falls, seen, self.best),
             calls=self.calls + seen.cost,
-            wakes=seen.gradient != self.best.gradient,
+            gains_a_slope=seen.gradient != self.best.gradient,
         )

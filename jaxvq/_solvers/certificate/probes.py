@@ -106,18 +106,8 @@ class Probes(NamedTuple):
         length = jnp.zeros_like(base.value)
         walk = Walk(0 * site.peak, length, length, length, zero, zero)
         noise, flags = _MARGIN * site.precision.eps * jnp.abs(base.value), [jnp.bool_(False)] * 6
-        return cls(
-            number,
-            walk,
-            _sample(site, base, number),
-            noise,
-            zero,
-            zero,
-            base,
-            zero,
-            is_wanted,
-            *flags,
-        )
+        target = _sample(site, base, number)
+        return cls(number, walk, target, noise, zero, zero, base, zero, is_wanted, *flags)
 
     def take(self, site: Site, basis: Whole, newton: Newton, seen: Point) -> "Probes":
         site = site.narrowed(basis.diagonal)
@@ -145,9 +135,8 @@ class Probes(NamedTuple):
         bisects = walks & is_bottom(base) & (rise < jnp.inf) & (walk.probes > 0)
         bisects &= (rise > 0) | (walk.corrections > 0)
         jump = rise - 2 * jnp.where(rise > float(jnp.finfo(rise.dtype).tiny) ** 0.5, noise, 0)
-        is_tail = bisects & (
-            2 * dot(seen.gradient, walk.direction) * (walk.length - walk.low) < jump
-        )
+        tangent = dot(seen.gradient, walk.direction) * (walk.length - walk.low)
+        is_tail = bisects & (2 * tangent < jump)
         bracket = (walk.length - walk.low) * max_norm(walk.direction / site.peak)
         is_level &= ~bisects
         corrected = walk._replace(corrections=walk.corrections + 1)
@@ -186,21 +175,18 @@ class Probes(NamedTuple):
         )
         # What a bound has turned aside says nothing of the direction.
         straight = base.x + walk.length * walk.direction
-        is_cut = (
-            max_norm((site.region.project(straight) - straight) / site.peak) > site.precision.short
-        )
+        aside = max_norm((site.region.project(straight) - straight) / site.peak)
+        is_cut = aside > site.precision.short
         slope = jnp.abs(dot(site.region.feasible(base.x, -base.gradient), walk.direction))
         is_sloped = slope * walk.length > jnp.where(outcome == _RISEN, rise, 0) / 8 + noise
         is_sloped &= (walk.probes == 0) & ~is_level & (self.number >= _MIXED)
 
-        is_faint, share = (
-            faint_variables(site, basis, newton, noise),
-            jnp.abs(walk.direction) / site.peak,
-        )
-        is_dead = jnp.any(is_faint & (2 * share >= jnp.max(share)))
+        is_faint = faint_variables(site, basis, newton, noise)
+        share = jnp.abs(walk.direction) / site.peak
+        has_no_effect = jnp.any(is_faint & (2 * share >= jnp.max(share)))
         rises = walks & (outcome == _RISEN)
         outcome = jnp.where(is_cut & ~is_level, _UNDEFINED, outcome)
-        is_open = (outcome * self.ahead < 0) | ((outcome + self.ahead < 0) & is_dead)
+        is_open = (outcome * self.ahead < 0) | ((outcome + self.ahead < 0) & has_no_effect)
         is_open &= self.is_back & ~is_bottom(base)
         depth = jnp.where(is_level, _LEVEL_PROBES, walk.probes)
         is_symmetry = (self.number == 0) & (jnp.minimum(depth, self.depth) >= _LEVEL_PROBES)
@@ -260,12 +246,8 @@ class Probes(NamedTuple):
 def faint_variables(site: Site, basis: Whole, newton: Newton, noise: Array) -> Array:
     """Those that have too little effect on the value for a first probe to show."""
     effect = (jnp.abs(basis.diagonal) * site.peak + jnp.abs(newton.best.gradient)) * site.peak
-    return (
-        (_FIRST * site.precision.short * effect <= noise)
-        & site.may_fade
-        & ~site.held
-        & ~newton.wakes
-    )
+    is_hidden = _FIRST * site.precision.short * effect <= noise
+    return is_hidden & site.may_fade & ~site.held & ~newton.gains_a_slope
 
 
 def is_bottom(base: Point) -> Array:

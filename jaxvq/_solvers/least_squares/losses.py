@@ -96,7 +96,7 @@ ROBUST = {
 }
 
 
-def terms(loss: str, points: Points) -> Terms:
+def loss_terms(loss: str, points: Points) -> Terms:
     if loss == "poisson":
         return _poisson(points)
     residuals = points.residuals
@@ -109,7 +109,7 @@ def terms(loss: str, points: Points) -> Terms:
     return Terms(length(residuals * jnp.sqrt(rho.ratio(z))), weight * residuals, weight)
 
 
-def cost(loss: str, points: Points) -> Array:
+def cost_of(loss: str, points: Points) -> Array:
     """½·misfit², in a form that has derivatives where the residuals vanish."""
     if loss == "poisson":
         mean, counts = _mean_and_counts(points)
@@ -121,7 +121,7 @@ def cost(loss: str, points: Points) -> Array:
     return jnp.sum(squares) / 2
 
 
-def slopes(loss: str, points: Points) -> Array:
+def loss_slopes(loss: str, points: Points) -> Array:
     """Those of the cost by the residuals, in a form that can be differentiated again."""
     if loss == "poisson":
         mean, counts = _mean_and_counts(points)

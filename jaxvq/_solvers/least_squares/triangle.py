@@ -1,16 +1,21 @@
 """The triangular factor of a QR decomposition, in operations that every engine has.
 
-A matrix is held by its columns: `columns[j]` is column j. Modified Gram–Schmidt gives an R that is
-as accurate as Householder's (Björck, Numerical Methods for Least Squares Problems, section 2.4),
-and never forms AᵀA, whose condition number is the square of A's.
+`columns[j]` is column j of a matrix. Modified Gram–Schmidt gives an R that is as accurate as
+Householder's (Björck, Numerical Methods for Least Squares Problems, section 2.4), and never
+forms AᵀA, whose condition number is the square of A's.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 # Up to this many pivots each is traced apart, on only the columns that are left, which halves the
 # arithmetic. Beyond it a loop keeps the trace short.
 UNROLLED = 10
+_LAPACK_BEYOND = 32
 
 
 def triangle(columns: Array, cutoffs: Array) -> Array:
@@ -32,6 +37,27 @@ def triangle(columns: Array, cutoffs: Array) -> Array:
         columns = columns[1:] - shares[1:, None] * columns[:1]
         rows.append(lax.pad(row, row.dtype.type(0), [(j, 0, 0)]))
     return jnp.stack(rows)
+
+
+def solve_upper(upper: Array, side: Array, transposed: bool = False) -> Array:
+    """R⁻¹·side or R⁻ᵀ·side, by substitution.
+
+    LAPACK is slow on many small matrices, and JAX can deadlock on two large batches of them.
+    """
+    if (n := len(upper)) > _LAPACK_BEYOND:
+        return solve_triangular(upper, side, trans=int(transposed))
+    columns = (upper if transposed else upper.T).reshape(n, n, *[1] * (side.ndim - 1))
+
+    def substitute(rest: Array, j: Any) -> tuple[Array, Array]:
+        entry = rest[j] / columns[j, j]
+        return rest - columns[j] * entry[None], entry
+
+    if n > UNROLLED:
+        return lax.scan(substitute, side, np.arange(n, dtype=np.int32), reverse=not transposed)[1]
+    entries = [side[0]] * n
+    for j in range(n) if transposed else reversed(range(n)):
+        side, entries[j] = substitute(side, j)
+    return jnp.stack(entries)
 
 
 def length(vector: Array) -> Array:

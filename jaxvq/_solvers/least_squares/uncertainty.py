@@ -2,13 +2,12 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxvq._common.arrays import Scalar, matmul
 from jaxvq._solvers.covariance import marked
 from jaxvq._solvers.least_squares.linearization import Linearization
 from jaxvq._solvers.least_squares.losses import ROBUST, Points
-from jaxvq._solvers.least_squares.triangle import reciprocal
+from jaxvq._solvers.least_squares.triangle import reciprocal, solve_upper
 
 # In units of `f_scale`: a residual that is as good as 0, and the most noise that a loss which
 # ignores outliers can bear.
@@ -27,7 +26,7 @@ def uncertainty(
     dof = here.used - jnp.sum(independent, dtype=jnp.int32)
     # With 1 in place of a missing pivot, that column of the inverse is a null vector of A.
     identity = jnp.eye(n, dtype=here.x.dtype)
-    inverse = solve_triangular(jnp.where(independent[:, None], here.factor, identity), identity)
+    inverse = solve_upper(jnp.where(independent[:, None], here.factor, identity), identity)
     root = jnp.where(independent[None, :], inverse, 0)
     correlated = jnp.sum(root[:, None, :] * root[None, :, :], axis=2)
     inflation = jnp.sqrt(jnp.sum(root**2, axis=1))
@@ -84,9 +83,8 @@ def robust_deviation(loss: str, points: Points, count: Array) -> tuple[Array, Ar
     noise = jnp.exp(mean(jnp.log(jnp.abs(r) + _FAINT))) / 0.53
     reach = noise * used**-0.2 * jnp.clip(noise - 0.5, _FAINT, 1)
     bends = (slope(r + reach) - slope(r - reach)) / (2 * reach)
-    correction = 1 + count / used * (mean(bends**2) / mean(bends) ** 2 - 1) * jnp.minimum(
-        1 / noise, 1
-    )
+    spread = mean(bends**2) / mean(bends) ** 2 - 1
+    correction = 1 + count / used * spread * jnp.minimum(1 / noise, 1)
     deviation = correction * jnp.sqrt(mean(slope(r) ** 2) * used / (used - count)) / mean(bends)
     ignores_most = (noise > _WIDEST) & (loss in ("cauchy", "arctan"))
     return jnp.where(deviation >= 0, deviation * points.f_scale, jnp.inf), ignores_most

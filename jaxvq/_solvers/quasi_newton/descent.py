@@ -4,13 +4,21 @@ It goes on until its step is short or it stalls. Whether that is a minimum is th
 question.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxvq._common import checks
 from jaxvq._common.arrays import (
     ArrayOrNone,
+    PyTree,
+    Scalar,
+    cast_floats,
     dot,
     first_that_holds,
     max_norm,
@@ -18,18 +26,18 @@ from jaxvq._common.arrays import (
     promoting,
     select,
 )
-from jaxvq._common.checks import Flag
-from jaxvq._common.layout import Layout
-from jaxvq._solvers.box import Box, Everywhere, Region
+from jaxvq._common.checks import Flag, number, require
+from jaxvq._common.layout import Layout, Struct
+from jaxvq._solvers.box import Box, Everywhere, Region, check_bounds
 from jaxvq._solvers.certificate.site import NEAR_ZERO
 from jaxvq._solvers.endings import Ending
-from jaxvq._updates.line_searches import LineSearch, Trial
-from jaxvq._updates.rules import Rule
-from jaxvq._updates.storages import Curvature, Pair, Storage
+from jaxvq._updates.line_searches import DEFAULT_SEARCH, LineSearch, Trial, check_search
+from jaxvq._updates.rules import NAMED_RULES, Rule, as_rule
+from jaxvq._updates.storages import Curvature, Pair, Storage, as_storage
 
 # A phase is an `Ending`, or before the end one of these.
 SEARCHING = -1
-ANCHORING = -2
+EVALUATING_X = -2
 """The next evaluation is at x itself: the start, or a return to it."""
 
 FIRST_TRIAL = 0.1
@@ -109,10 +117,10 @@ class Descent(NamedTuple):
 
 
 def start(machine: Machine, x: Array, curvature: Curvature) -> Descent:
-    """Its first trip evaluates x, so that the objective is compiled once."""
+    """Its first evaluation is at x, so that the objective is compiled once."""
     zero, count, search = jnp.zeros((), x.dtype), jnp.int32(0), machine.line_search.start(x.dtype)
     least_norm, zeros = None if machine.gtol is None else zero + jnp.inf, jnp.zeros_like(x)
-    counts = jnp.int32(ANCHORING), count, count, count
+    counts = jnp.int32(EVALUATING_X), count, count, count
     return Descent(
         x, zero, zeros, curvature, zeros, zero, zero, search, *counts, least_norm, None, None, None
     )
@@ -141,7 +149,7 @@ def ask(machine: Machine, descent: Descent) -> Array:
 
 
 @promoting
-def trip(
+def step(
     machine: Machine,
     descent: Descent,
     point: Array,
@@ -154,7 +162,7 @@ def trip(
 
     It is `STALLED` once a trial is `short` beside each variable, or beside its `width` if less.
     """
-    is_first = (descent.nfev == 0) & (descent.phase == ANCHORING)
+    is_first = (descent.nfev == 0) & (descent.phase == EVALUATING_X)
     lacks_units = is_first & (descent.unit[0] <= 0)
 
     def begin(curvature: Curvature) -> tuple[Curvature, Array, Array, Array]:
@@ -167,16 +175,16 @@ def trip(
             (~jnp.all(jnp.isfinite(gradient)), Ending.BAD_GRADIENT.value),
         ]
         unit = jnp.where(lacks_units, unit, descent.unit)
-        return curvature, unit, fall, first_that_holds(outcomes, jnp.int32(ANCHORING))
+        return curvature, unit, fall, first_that_holds(outcomes, jnp.int32(EVALUATING_X))
 
     small = None if machine.storage.is_large else descent.curvature
-    rest = descent.unit, descent.step, jnp.int32(ANCHORING)
+    rest = descent.unit, descent.step, jnp.int32(EVALUATING_X)
     curvature, unit, fall, fault = lax.cond(is_first, begin, lambda same: (same, *rest), small)
     if machine.storage.is_large:
         curvature = machine.storage.restart(descent.curvature, unit / fall * unit, lacks_units)
     descent = descent._replace(curvature=curvature, unit=unit)
-    boldness = jnp.where(lacks_units, FIRST_TRIAL, jnp.ones_like(descent.step))
-    after, accepted = advance(machine, descent, point, value, gradient, boldness)
+    first_share = jnp.where(lacks_units, FIRST_TRIAL, jnp.ones_like(descent.step))
+    after, accepted = advance(machine, descent, point, value, gradient, first_share)
 
     size = jnp.abs(after.x) + NEAR_ZERO * unit
     resolution = short * (size if width is None else jnp.minimum(size, width))
@@ -228,7 +236,7 @@ def advance(
     point: Array,
     value: Array,
     gradient: Array,
-    boldness: Array,
+    first_share: Array,
     training: tuple[Array, Array] | None = None,
 ) -> tuple[Descent, Array]:
     """Judge an evaluation. Then update H and begin a search from there, or go on with this one.
@@ -237,7 +245,7 @@ def advance(
     gain. There the caller may have moved `point`.
     """
     eps, value = machine.eps(value), value.astype(point.dtype)
-    searching, anchoring = descent.phase == SEARCHING, descent.phase == ANCHORING
+    searching, at_x = descent.phase == SEARCHING, descent.phase == EVALUATING_X
     if training or descent.box is not None or machine.layout.is_coarse:
         s = point - descent.x
         before, after = dot(descent.jac, s), dot(gradient, s)
@@ -251,52 +259,47 @@ def advance(
         before, after = length * first_slope, length * slope
 
     # Near rounding, slopes say more than values: Hager and Zhang's approximate Wolfe conditions.
-    is_blurred = jnp.abs(value - descent.fun) <= eps ** (2 / 3) * jnp.abs(descent.fun)
-    rise = jnp.where(is_blurred, (before + after) / 2, value - descent.fun)
+    below_rounding = jnp.abs(value - descent.fun) <= eps ** (2 / 3) * jnp.abs(descent.fun)
+    rise = jnp.where(below_rounding, (before + after) / 2, value - descent.fun)
     trial = Trial(descent.step, rise, first_slope, slope, descent.nit)
     search, verdict = machine.line_search.judge(descent.search, trial)
     sy = after - before
-    is_hollow = is_blurred & (value > descent.fun) & (sy <= 0) & machine.is_patient
-    stepped = searching & verdict.accept & ~is_hollow
-    accepted = stepped | anchoring
+    shows_no_gain = below_rounding & (value > descent.fun) & (sy <= 0) & machine.is_patient
+    stepped = searching & verdict.accept & ~shows_no_gain
+    accepted = stepped | at_x
 
-    learns, rescale = stepped & (sy > -4 * eps * before), training[0] if training else None
-    pair = Pair(s, gradient - descent.jac, sy, -length * before * (1 / sy), learns, rescale)
-    curvature, direction = descent.region.advance(
-        machine.storage,
-        descent.curvature,
-        machine.rule,
-        pair,
-        point,
-        gradient,
-        descent.direction,
-        accepted,
-    )
+    flags = stepped & (sy > -4 * eps * before), training[0] if training else None, accepted
+    storage, b = machine.storage, -length * before * (1 / sy)
+    update = descent.curvature, machine.rule, Pair(s, gradient - descent.jac, sy, b, *flags)
+    if descent.box is None:
+        curvature, direction = storage.advance(*update, gradient, descent.direction)
+    else:
+        curvature, direction = descent.box.advance(storage, *update, point, gradient)
     new = point, value, gradient, direction, dot(gradient, direction)
     old = descent.x, descent.fun, descent.jac, descent.direction, descent.slope
     x, fun, jac, direction, slope = select(accepted, new, old)
-    nit, nfev = descent.nit + stepped, descent.nfev + (searching | anchoring)
+    nit, nfev = descent.nit + stepped, descent.nfev + (searching | at_x)
 
-    outcomes: list[tuple[Array, Any]] = [(~(searching | anchoring), descent.phase)]
-    least_norm, gains = None, ~is_blurred
+    outcomes: list[tuple[Array, Any]] = [(~(searching | at_x), descent.phase)]
+    least_norm, gains = None, ~below_rounding
     if machine.gtol is not None:
         size = norm(descent.region.feasible(point, -gradient), machine.norm)
         gains |= size < 0.9 * descent.least_norm
-        least_norm = jnp.where(anchoring | (stepped & gains), size, descent.least_norm)
+        least_norm = jnp.where(at_x | (stepped & gains), size, descent.least_norm)
         outcomes += [(accepted & (size <= machine.gtol), Ending.SMALL_GRADIENT.value)]
     # Nearer to underflow than this, a tail could not be told from a level bottom.
     faint, idle = 0 if training else float(jnp.finfo(x.dtype).tiny) / eps**2, descent.idle
-    is_stalled = searching & (verdict.fail | (verdict.accept & is_hollow))
+    is_stalled = searching & (verdict.fail | (verdict.accept & shows_no_gain))
     is_stalled |= ~(slope < -faint)
     if machine.is_patient:
-        idle = jnp.where(anchoring | (stepped & gains), 0, idle + stepped)
+        idle = jnp.where(at_x | (stepped & gains), 0, idle + stepped)
         is_stalled |= idle > (8 + x.size // 2) * (training[1] if training else 1)
     outcomes += [
         (searching & verdict.unbounded, Ending.UNBOUNDED.value),
         ((nit >= machine.maxiter) | (nfev >= machine.maxfev), Ending.MAX_STEPS.value),
         (is_stalled, Ending.STALLED.value),
     ]
-    first_step = (machine.line_search.first_step * boldness).astype(x.dtype)
+    first_step = (machine.line_search.first_step * first_share).astype(x.dtype)
     return descent._replace(
         x=x,
         fun=fun,
@@ -312,3 +315,107 @@ def advance(
         idle=idle,
         least_norm=least_norm,
     ), accepted
+
+
+MAX_DENSE_BYTES = 2**31
+_MAX_COUNT = 2**31 - 2**8
+
+
+class Options(Struct):
+    """The fields of `Solver`, which describes them."""
+
+    _static: ClassVar[tuple[str, ...]] = ("norm", "max_dense_bytes")
+
+    method: str | Rule = "vbfgs"
+    storage: str | Storage = "inverse"
+    line_search: LineSearch = DEFAULT_SEARCH
+    gtol: Scalar = None
+    norm: float = math.inf
+    maxiter: Scalar = None
+    maxfev: Scalar = None
+    max_dense_bytes: float = MAX_DENSE_BYTES
+
+    def __post_init__(self) -> None:
+        rule = as_rule(self.method)
+        object.__setattr__(self, "method", _name_or_rule(rule))
+        as_storage(self.storage, 1).check(rule)
+        check_search("line_search", self.line_search)
+        for name, least in ("norm", 1), ("max_dense_bytes", 0):
+            value = float(number(name, getattr(self, name)))
+            require(value >= least, "`{}` must be at least {}, but got {}.", name, least, value)
+            object.__setattr__(self, name, value)
+        self._check_limits()
+        for name in "maxiter", "maxfev":
+            if isinstance(limit := getattr(self, name), int | float | np.generic):
+                object.__setattr__(self, name, int(min(float(limit), _MAX_COUNT)))
+
+    def _check_limits(self) -> Flag:
+        valid = True
+        for name, least in ("gtol", 0), ("maxiter", 0), ("maxfev", 1):
+            if getattr(self, name) is not None:
+                value = number(name, getattr(self, name))
+                message = "`{}` must be at least {}, but got {}."
+                valid &= require(value >= least, message, name, least, value)
+        return valid
+
+
+OPTION_NAMES = [field.name for field in dataclasses.fields(Options)]  # type: ignore[arg-type]
+
+
+def has_room_for_a_matrix(solver: Options, layout: Layout) -> bool:
+    return layout.size**2 * layout.dtype.itemsize <= solver.max_dense_bytes
+
+
+def machine_for(solver: Options, layout: Layout) -> Machine:
+    def limit(given: Scalar, default: int) -> Array:
+        return jnp.asarray(min(default, _MAX_COUNT) if given is None else given).astype(jnp.int32)
+
+    named = isinstance(solver.method, str)
+    return Machine(
+        layout=layout,
+        rule=as_rule(solver.method if named else cast_floats(solver.method, layout.dtype)),
+        storage=as_storage(solver.storage, layout.size),
+        line_search=cast_floats(solver.line_search, layout.dtype),
+        gtol=None if solver.gtol is None else jnp.asarray(solver.gtol, layout.dtype),
+        norm=solver.norm,
+        maxiter=limit(solver.maxiter, 1000 * (layout.size + 4)),
+        maxfev=limit(solver.maxfev, _MAX_COUNT),
+    )
+
+
+def first_descent(
+    solver: Options, x0: PyTree, bounds: Any, hess_inv0: Any, x_scale: Any = None
+) -> Descent:
+    """The descent for prepared arguments. If a traced one is invalid, it will end `NOT_FINITE`."""
+    layout = Layout.of(x0)
+    valid = check_values(solver, layout.size, bounds, hess_inv0)
+    valid &= check_scale(x_scale)
+    box = None if bounds is None else Box.of(bounds, layout)
+    return first(machine_for(solver, layout), layout.flatten(x0), box, hess_inv0, x_scale, valid)
+
+
+def check_values(solver: Options, n: int, bounds: Any, hess_inv0: Any) -> Flag:
+    valid = as_rule(solver.method).check(n) & solver.line_search.check() & solver._check_limits()
+    if bounds is not None:
+        valid &= check_bounds(bounds)
+    if hess_inv0 is not None and hess_inv0.ndim == 0:
+        scale = checks.peek(hess_inv0)
+        message = "A scalar `hess_inv0` must be positive and finite, but got {}."
+        valid &= require((scale > 0) & (scale < np.inf), message, scale)
+    elif hess_inv0 is not None:
+        valid &= checks.positive_definite("hess_inv0", hess_inv0)
+    return valid
+
+
+def check_scale(x_scale: Any) -> Flag:
+    if x_scale is None:
+        return True
+    message = "`x_scale` must be positive and finite, but got {}."
+    return require((x_scale > 0) & (x_scale < np.inf), message, x_scale)
+
+
+def _name_or_rule(rule: Rule) -> str | Rule:
+    """A name is compiled in as constants, so a rule that has one must go by it to round alike."""
+    if all(isinstance(leaf, float) for leaf in jax.tree.leaves(rule)):
+        return next((name for name, named in NAMED_RULES.items() if named == rule), rule)
+    return rule

@@ -2,28 +2,32 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvq._common.arrays import PyTree, norm, promoting, select
+from jaxvq._common.arrays import PyTree, norm, promoting, select, zeros_like
 from jaxvq._solvers import certificate
 from jaxvq._solvers.certificate import Point, Precision
 from jaxvq._solvers.certificate.hessian import Krylov, Regular, Shifted, Whole
-from jaxvq._solvers.certificate.record import Record, runs_away
-from jaxvq._solvers.endings import Ending, Status, status_of
-from jaxvq._solvers.program import Evaluator, Footprint, Handover, Placement, Problem, Program
+from jaxvq._solvers.certificate.site import Record, runs_away
+from jaxvq._solvers.endings import Ending, Status, is_any, status_of
+from jaxvq._solvers.program import Footprint, Handover, InFloat64, Placement, Problem, Program
 from jaxvq._solvers.quasi_newton import descent as descents
 from jaxvq._solvers.quasi_newton import rounds
-from jaxvq._solvers.quasi_newton.descent import ANCHORING, SEARCHING, Descent, Machine
-from jaxvq._solvers.quasi_newton.inverse_hessian import InverseHessian
-from jaxvq._solvers.quasi_newton.options import first_descent, machine_for
+from jaxvq._solvers.quasi_newton.descent import (
+    EVALUATING_X,
+    SEARCHING,
+    Descent,
+    Machine,
+    first_descent,
+    machine_for,
+)
 from jaxvq._solvers.quasi_newton.rounds import Solve
-from jaxvq._solvers.result import Deferred, History, Result
-from jaxvq._solvers.wider import InFloat64
+from jaxvq._solvers.result import Deferred, History, InverseHessian, Result
 from jaxvq._updates.storages import LIMITED_FROM, LimitedMemory, placed_storage
 
 Form = Literal["matrix", "operator", "deferred"]
@@ -80,14 +84,14 @@ class Notes(NamedTuple):
 class Minimization(Program):
     """All of a solve in one program, which takes it up from `problem.earlier` if there is that."""
 
-    objective: Evaluator
+    objective: Any
     hess_inv: Form | None
     history: int
     stops: EarlyStops | None = None
 
     def passes(self, problem: Problem, is_traced: bool) -> list[Program]:
         """Where only its own H can precondition the certificate, the descent keeps it at hand."""
-        if self._is_told:
+        if self.is_on_the_host:
             return [self]
         fields, n = (self.objective, self.hess_inv, self.history, self.stops), self.layout.size
         passes: list[Program] = [self]
@@ -106,59 +110,43 @@ class Minimization(Program):
         return rounds.is_pending(so_far.ending)
 
     def start(self, problem: Problem) -> State:
-        machine, layout = self._machine(problem), self.layout
-        descent = first_descent(
-            problem.solver, problem.x0, problem.bounds, problem.hess_inv0, problem.x_scale
-        )
-        aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), self.objective.outputs[2])
-        trials, history = None if self.stops is None else jnp.int32(0), None
-        if self.history:
-            blank = jnp.full((self.history, layout.size), jnp.nan, layout.dtype)
-            history = History(blank, blank[:, 0], blank[:, 0])
+        machine, descent = self._machine(problem), self._first(problem)
+        aux, history = zeros_like(self.objective.outputs[2]), first_history(self, problem)
         record = Record.first(descent.x, problem.earlier is None)
         if problem.earlier is not None:
             so_far, notes = problem.earlier
-            descent, aux = (
-                self._resumed(descent, so_far, notes),
-                aux if so_far.aux is None else so_far.aux,
-            )
-            history = history and so_far.history._replace(
-                x=jax.vmap(layout.flatten)(so_far.history.x)
-            )
-            spread = (
-                notes.unit * lax.rsqrt(jnp.abs(notes.first_fun) + _TINY)
-                if notes.spread is None
-                else notes.spread
-            )
+            descent, spread = self._resumed(descent, so_far, notes), notes.spread
+            if spread is None:
+                spread = notes.unit * lax.rsqrt(jnp.abs(notes.first_fun) + _TINY)
             descent = descent._replace(curvature=machine.curvature(spread**2))
             record = record._replace(slack=notes.slack)
-            if self._is_told:
+            aux = aux if so_far.aux is None else so_far.aux
+            if self.is_on_the_host:
                 # It must be told the gradient at x, and is then examined at once.
-                descent, record = (
-                    descent.in_phase(ANCHORING, rounds.is_pending(descent.phase)),
-                    record._replace(due=0 * record.due),
-                )
+                descent = descent.in_phase(EVALUATING_X, rounds.is_pending(descent.phase))
+                record = record._replace(due=0 * record.due)
         solve = Solve(descent, record, aux)
-        solve = rounds.for_telling(machine, self._precision, solve) if self._is_told else solve
-        return State(solve, history, trials)
+        if self.is_on_the_host:
+            solve = rounds.for_telling(machine, self._precision, solve)
+        return State(solve, history, None if self.stops is None else jnp.int32(0))
 
     def ask(self, problem: Problem, state: State) -> Array:
-        if self._is_told:
+        if self.is_on_the_host:
             return rounds.ask(self._machine(problem), self._precision, state.solve)
         return descents.ask(self._machine(problem), state.solve.descent)
 
-    def trip(self, problem: Problem, state: State) -> State:
+    def step(self, problem: Problem, state: State) -> State:
         machine, point = self._machine(problem), self.ask(problem, state)
-        solve = self._advance(
-            machine, state.solve, Point(point, *self.objective.evaluate(point, problem.inputs))
-        )
+        seen = Point(point, *self.objective.evaluate(point, problem.inputs))
+        take_in = rounds.tell if self.is_on_the_host else rounds.step
+        solve = take_in(machine, self._precision, state.solve, seen)
         if self.stops is not None:
             descent, trials = self.stops.apply(state.solve.descent, solve.descent, state.trials)
             solve, state = solve._replace(descent=descent), state._replace(trials=trials)
-        return self._recorded(machine, state, solve)
+        return _recorded(machine, state, solve)
 
-    def review(self, problem: Problem, state: State) -> State:
-        if self._is_told:
+    def slow_step(self, problem: Problem, state: State) -> State:
+        if self.is_on_the_host:
             return state
         machine, descent = self._machine(problem), state.solve.descent
         here, visit, times = self._probed(problem, descent)
@@ -166,21 +154,16 @@ class Minimization(Program):
         is_idle = (here.gradient == 0) & (here.x == state.solve.record.origin)
         depends = functools.partial(self.objective.depends_on, is_idle, here.x, problem.inputs)
         is_hidden = lax.cond(jnp.any(is_idle), depends, lambda: jnp.bool_(False))
-        record = state.solve.record._replace(
-            origin=jnp.where(is_hidden, jnp.nan, state.solve.record.origin)
-        )
-        state = state._replace(solve=state.solve._replace(record=record))
-        solve = rounds.review(
-            machine, self._precision, state.solve, here, visit, times, self.hess_inv is not None
-        )
-        return self._recorded(machine, state, solve)
+        record, keeps_inverse = state.solve.record, self.hess_inv is not None
+        record = record._replace(origin=jnp.where(is_hidden, jnp.nan, record.origin))
+        solve = state.solve._replace(record=record)
+        solve = rounds.certify(machine, self._precision, solve, here, visit, times, keeps_inverse)
+        return _recorded(machine, state, solve)
 
     def result(self, problem: Problem, state: State) -> Any:
-        machine, (descent, _, aux, _), history = self._machine(problem), state.solve, state.history
-        result = result_of(machine, descent, self.hess_inv)._replace(
-            aux=aux,
-            history=history and history._replace(x=jax.vmap(self.layout.unflatten)(history.x)),
-        )
+        machine, (descent, _, aux, _) = self._machine(problem), state.solve
+        history = state.history and state.history.mapped(self.layout.unflatten)
+        result = result_of(machine, descent, self.hess_inv)._replace(aux=aux, history=history)
         if problem.earlier is not None:
             return select(self.takes_up(problem.earlier.result), result, problem.earlier.result)
         spread = None
@@ -197,8 +180,8 @@ class Minimization(Program):
     def done(self, state: State) -> Array:
         return state.solve.done
 
-    def in_review(self, state: State) -> Array:
-        return state.solve.in_review
+    def is_waiting(self, state: State) -> Array:
+        return state.solve.is_waiting
 
     def footprint(self, problem: Problem) -> Footprint:
         layout, storage = self.objective.layout, problem.solver.storage
@@ -206,32 +189,21 @@ class Minimization(Program):
         state_bytes = int(rows * layout.size) * layout.dtype.itemsize
         return Footprint(layout.size, state_bytes, self.objective.largest_array)
 
-    @property
-    def compiled(self) -> dict[Hashable, Any]:
-        key = type(self), self.hess_inv, self.history, self.stops
-        return self.objective.programs.setdefault(key, {})
-
     def placed(self, problem: Problem, placement: Placement) -> Problem:
         storage = placed_storage(problem.solver.storage, self.objective.layout.size, placement)
         return problem._replace(solver=problem.solver._replace(storage=storage))
 
     @property
-    def _is_told(self) -> bool:
-        return self.objective.slope_eps is not None
-
-    @property
     def _precision(self) -> Precision:
-        dtypes = *self.layout.dtypes, self.layout.dtype, self.objective.outputs[0].dtype
-        eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
+        eps = self.layout.coarsest(self.objective.outputs[0].dtype)
         return Precision(eps, max(eps, self.objective.slope_eps or 0), self.objective.has_products)
 
     def _machine(self, problem: Problem) -> Machine:
         return machine_for(problem.solver, self.layout)
 
-    def _advance(self, machine: Machine, solve: Solve, seen: Point) -> Solve:
-        return (rounds.tell if self._is_told else rounds.trip)(
-            machine, self._precision, solve, seen
-        )
+    def _first(self, problem: Problem) -> Descent:
+        x0, _, solver, bounds, hess_inv0, x_scale, *_ = problem
+        return first_descent(solver, x0, bounds, hess_inv0, x_scale)
 
     def _resumed(self, descent: Descent, so_far: Result, notes: Notes) -> Descent:
         layout, is_taken = self.layout, self.takes_up(so_far)
@@ -263,17 +235,11 @@ class Minimization(Program):
         )
         return here, visit, times
 
-    def _recorded(self, machine: Machine, state: State, solve: Solve) -> State:
-        history, steps, descent = state.history, state.solve.descent.nit, solve.descent
-        if history is not None:
-            history = _with_row(
-                machine, history, jnp.where(descent.nit > steps, steps, self.history), descent
-            )
-        return State(solve, history, state.trials)
-
 
 class FirstDescent(Minimization):
     """It ends where the certificate would begin, and carries nothing of that."""
+
+    slow_step, is_waiting = Program.slow_step, Program.is_waiting
 
     def passes(self, problem: Problem, is_traced: bool) -> list[Program]:
         return [self]
@@ -282,27 +248,21 @@ class FirstDescent(Minimization):
         state = super().start(problem)
         return state._replace(solve=state.solve._replace(record=None))  # type: ignore[arg-type]
 
-    def review(self, problem: Problem, state: State) -> State:
-        return state
-
     def done(self, state: State) -> Array:
         return state.solve.descent.done
 
-    def in_review(self, state: State) -> Array:
-        return jnp.zeros_like(state.solve.descent.done)
-
 
 class NewtonTest(Minimization):
-    """It settles the regular minima in one trip, all lanes in step, and leaves the others alone."""
+    """It certifies the regular minima in one step, and leaves the others alone."""
 
-    is_shortcut = True
+    is_shortcut, slow_step, is_waiting = True, Program.slow_step, Program.is_waiting
     kind: ClassVar[type[Regular]] = Regular
 
     def start(self, problem: Problem) -> Any:
         return jnp.bool_(False), problem.earlier.result
 
     @promoting
-    def trip(self, problem: Problem, state: Any) -> Any:
+    def step(self, problem: Problem, state: Any) -> Any:
         machine, layout, (so_far, notes) = self._machine(problem), self.layout, problem.earlier
         first = first_descent(problem.solver, problem.x0, problem.bounds, None, None)
         descent = self._resumed(first, so_far, notes)
@@ -313,50 +273,31 @@ class NewtonTest(Minimization):
             hessian: Any = self.kind.begin(site)
         else:
             diagonal = functools.partial(jnp.multiply, notes.spread**2)
-            hessian = Krylov.begin(
-                site := site._replace(spread=notes.spread, precondition=diagonal)
-            )
+            site = site._replace(spread=notes.spread, precondition=diagonal)
+            hessian = Krylov.begin(site)
         most = (machine.maxfev - so_far.nfev) * self.takes_up(so_far)
         # Far out along a ray, rounding makes any slope look level.
         most *= ~(runs_away(site, notes.unit) & (self.kind is Shifted))
         holds, hessian, best, count = certificate.examine_quickly(site, hessian, visit, times, most)
 
-        (x, value, gradient, aux, _), history = best, so_far.history
-        descent = descent._replace(
-            x=x,
-            fun=value,
-            jac=gradient,
-            phase=jnp.int32(Ending.SETTLED),
-            nit=descent.nit + jnp.any(x != descent.x),
-            nfev=descent.nfev + count,
-        )
-        result = result_of(machine, descent, None)._replace(hess_inv=so_far.hess_inv, aux=aux)
+        x, value, gradient, aux, _ = best
+        nit, nfev = descent.nit + jnp.any(x != descent.x), descent.nfev + count
+        descent = descent._replace(x=x, fun=value, jac=gradient, nit=nit, nfev=nfev)
+        descent = descent._replace(phase=jnp.int32(Ending.SETTLED))
+        inverse, history = so_far.hess_inv, first_history(self, problem)
         if self.hess_inv is not None and isinstance(hessian, Whole):
-            result = result._replace(
-                hess_inv=_in_form(machine, hessian.inverse(site), self.hess_inv)
-            )
+            inverse = _in_form(machine, hessian.inverse(site), self.hess_inv)
         if history is not None:
-            row = jnp.where(descent.nit > so_far.nit, so_far.nit, self.history)
-            history = _with_row(
-                machine, history._replace(x=jax.vmap(layout.flatten)(history.x)), row, descent
-            )
-            result = result._replace(
-                history=history._replace(x=jax.vmap(layout.unflatten)(history.x))
-            )
-        result = select(holds & self.takes_up(so_far), result, so_far)
-        return jnp.bool_(True), result
-
-    def review(self, problem: Problem, state: Any) -> Any:
-        return state
+            history = _with_row(machine, history, so_far.nit, descent).mapped(layout.unflatten)
+        result = result_of(machine, descent, None)
+        result = result._replace(hess_inv=inverse, aux=aux, history=history)
+        return jnp.bool_(True), select(holds & self.takes_up(so_far), result, so_far)
 
     def result(self, problem: Problem, state: Any) -> Result:
         return state[1]
 
     def done(self, state: Any) -> Array:
         return state[0]
-
-    def in_review(self, state: Any) -> Array:
-        return jnp.zeros_like(state[0])
 
     def footprint(self, problem: Problem) -> Footprint:
         n, held, evaluation = super().footprint(problem)
@@ -373,10 +314,7 @@ class Refinement(Minimization):
     """In float64, for what a narrower dtype has left in doubt."""
 
     def takes_up(self, so_far: Result) -> Array:
-        status = so_far.status
-        return (status == Status.LINE_SEARCH_FAILED.value) | (
-            status == Status.PRECISION_LIMIT.value
-        )
+        return is_any(so_far.status, Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT)
 
     def _machine(self, problem: Problem) -> Machine:
         """A `gtol` that is met only before x is rounded would be a false promise."""
@@ -396,19 +334,16 @@ class Refinement(Minimization):
         return result
 
     def at(self, problem: Problem, result: Result) -> Result:
-        return result._replace(
-            **dict(zip(("fun", "jac", "aux"), self.evidence(problem, result)[1], strict=True))
-        )
+        fun, jac, aux = self.evidence(problem, result)[1]
+        return result._replace(fun=fun, jac=jac, aux=aux)
 
 
 def result_of(machine: Machine, descent: Descent, form: Form | None) -> Result:
     """The result so far. A descent that has not ended reports `MAX_STEPS`."""
     inverse: Any = None
     if form is not None and isinstance(machine.storage, LimitedMemory):
-        shape = 2 * (machine.layout.size,)
-        inverse = InverseHessian(
-            machine.storage, descent.curvature, None, shape, machine.layout.dtype
-        )
+        shape, dtype = 2 * (machine.layout.size,), machine.layout.dtype
+        inverse = InverseHessian(machine.storage, descent.curvature, None, shape, dtype)
         inverse = {"matrix": None, "operator": inverse, "deferred": Deferred(inverse)}[form]
     elif form is not None:
         inverse = _in_form(machine, machine.storage.inverse(descent.curvature), form)
@@ -431,7 +366,21 @@ def _in_form(machine: Machine, matrix: Any, form: Form) -> Any:
     return InverseHessian(None, matrix, None, matrix.shape, machine.layout.dtype)
 
 
-def _with_row(machine: Machine, history: History, row: Array, descent: Descent) -> History:
+def first_history(program: Any, problem: Problem) -> History | None:
+    """With flat points: that of the earlier pass, or a blank one of `program.history` rows."""
+    layout = program.layout
+    if program.history and problem.earlier is not None:
+        return problem.earlier.result.history.mapped(layout.flatten)
+    blank = jnp.full((program.history, layout.size), jnp.nan, layout.dtype)
+    return History(blank, blank[:, 0], blank[:, 0]) if program.history else None
+
+
+def _recorded(machine: Machine, state: State, solve: Solve) -> State:
+    steps = state.solve.descent.nit
+    history = state.history and _with_row(machine, state.history, steps, solve.descent)
+    return State(solve, history, state.trials)
+
+
+def _with_row(machine: Machine, history: History, steps: Array, descent: Descent) -> History:
     size = norm(descent.region.feasible(descent.x, -descent.jac), machine.norm)
-    entries = History(descent.x, descent.fun, size)
-    return jax.tree.map(lambda rows, entry: rows.at[row].set(entry, mode="drop"), history, entries)
+    return history.with_row(steps, descent.nit > steps, descent.x, descent.fun, size)

@@ -20,10 +20,10 @@ from jaxvq._common.arrays import (
 from jaxvq._solvers import certificate
 from jaxvq._solvers.certificate import Examination, Point, Precision, Site
 from jaxvq._solvers.certificate.hessian import Krylov, Whole
-from jaxvq._solvers.certificate.record import Record, first_due
+from jaxvq._solvers.certificate.site import Record, first_due
 from jaxvq._solvers.endings import Ending
 from jaxvq._solvers.quasi_newton import descent as descents
-from jaxvq._solvers.quasi_newton.descent import ANCHORING, SEARCHING, Descent, Machine
+from jaxvq._solvers.quasi_newton.descent import EVALUATING_X, SEARCHING, Descent, Machine
 from jaxvq._updates.storages import LIMITED_FROM, LimitedMemory
 
 EXAMINING = -3
@@ -41,12 +41,12 @@ class Solve(NamedTuple):
     """The one under way, if the solver is told its evaluations one by one."""
 
     @property
-    def in_review(self) -> Array:
+    def is_waiting(self) -> Array:
         return is_pending(self.descent.phase)
 
     @property
     def done(self) -> Array:
-        return self.descent.done & ~self.in_review
+        return self.descent.done & ~self.is_waiting
 
 
 def is_pending(phase: Array) -> Array:
@@ -62,27 +62,24 @@ def measures_whole(machine: Machine, precision: Precision) -> bool:
 def descend(
     machine: Machine, precision: Precision, descent: Descent, seen: Point, record: Record | None
 ) -> tuple[Descent, Array]:
-    """One trip. Without a record it is the first descent, which Newton's steps will finish."""
-    short, due = (
-        (precision.short, first_due(seen.x.size))
-        if record is None
-        else (precision.shortest, record.due)
-    )
+    """Without a record it is the first descent, which Newton's steps will finish."""
+    due = first_due(seen.x.size) if record is None else record.due
+    short = precision.short if record is None else precision.shortest
     short = short if machine.gtol is None else precision.eps / 4
     machine = machine._replace(is_patient=record is not None or machine.gtol is not None)
-    after, accepted = descents.trip(machine, descent, *seen[:3], short, record and record.width)
+    after, accepted = descents.step(machine, descent, *seen[:3], short, record and record.width)
     # With a `gtol`, the method is left to itself for as long as it gains.
     is_due = (after.phase == SEARCHING) & (after.nfev >= due) & (machine.gtol is None)
     return after.in_phase(Ending.STALLED, is_due), accepted
 
 
-def trip(machine: Machine, precision: Precision, solve: Solve, seen: Point) -> Solve:
+def step(machine: Machine, precision: Precision, solve: Solve, seen: Point) -> Solve:
     descent, accepted = descend(machine, precision, solve.descent, seen, solve.record)
     return solve._replace(descent=descent, aux=select(accepted, seen.aux, solve.aux))
 
 
 @promoting
-def review(
+def certify(
     machine: Machine,
     precision: Precision,
     solve: Solve,
@@ -93,13 +90,11 @@ def review(
 ) -> Solve:
     """Examine x, which is `here`, and act on what is found."""
     site, most = _site(machine, precision, solve, here), machine.maxfev - solve.descent.nfev
-    hessian, is_stalled = (
-        _hessian(machine, site, solve),
-        functools.partial(solve.record.is_stalled, site),
-    )
-    found = certificate.examine(site, hessian, visit, times, is_stalled, most * solve.in_review)
+    hessian = _hessian(machine, site, solve)
+    is_stalled = functools.partial(solve.record.is_stalled, site)
+    found = certificate.examine(site, hessian, visit, times, is_stalled, most * solve.is_waiting)
     counted = solve._replace(descent=solve.descent._replace(nfev=solve.descent.nfev + found.calls))
-    return select(solve.in_review, _conclude(machine, site, counted, found, keeps_inverse), solve)
+    return select(solve.is_waiting, _conclude(machine, site, counted, found, keeps_inverse), solve)
 
 
 @promoting
@@ -141,23 +136,16 @@ def tell(machine: Machine, precision: Precision, solve: Solve, seen: Point) -> S
             is_over, lambda solve: _conclude(machine, site, solve, examination, True), solve
         )
 
-    solve = trip(machine, precision, solve, seen._replace(value=seen.value.astype(seen.x.dtype)))
-    return when(solve.in_review | (solve.descent.phase == EXAMINING), examine, solve)
+    solve = step(machine, precision, solve, seen._replace(value=seen.value.astype(seen.x.dtype)))
+    return when(solve.is_waiting | (solve.descent.phase == EXAMINING), examine, solve)
 
 
 def site_of(
     descent: Descent, precision: Precision, here: Point, origin: Array, is_final: Any
 ) -> Site:
     peak, fall = jnp.maximum(jnp.abs(here.x), descent.unit), descent.first_fun - here.value
-    return Site(
-        here,
-        descent.region,
-        precision,
-        peak,
-        jnp.abs(fall),
-        (here.x != origin) | (here.gradient != 0),
-        is_final,
-    )
+    may_fade = (here.x != origin) | (here.gradient != 0)
+    return Site(here, descent.region, precision, peak, jnp.abs(fall), may_fade, is_final)
 
 
 def _site(machine: Machine, precision: Precision, solve: Solve, here: Point | None = None) -> Site:
@@ -182,11 +170,8 @@ def _conclude(
 ) -> Solve:
     descent, record, hessian = solve.descent, solve.record, examination.hessian
     finding = examination.finding(site)
-    point, is_minimum, is_stalled = (
-        finding.point,
-        finding.is_minimum,
-        record.is_stalled(site, finding.distance),
-    )
+    point, is_minimum = finding.point, finding.is_minimum
+    is_stalled = record.is_stalled(site, finding.distance)
     is_small = None
     if machine.gtol is not None:
         slope = norm(descent.region.feasible(point.x, -point.gradient), machine.norm)
@@ -208,7 +193,7 @@ def _conclude(
 
     def with_curvature(descent: Descent) -> Descent:
         if isinstance(hessian, Whole):
-            inverse = select(is_minimum, hessian, hessian.tamed(site)).inverse(site)
+            inverse = select(is_minimum, hessian, hessian.with_least_curvature(site)).inverse(site)
         if isinstance(hessian, Whole) and not isinstance(machine.storage, LimitedMemory):
             curvature = machine.curvature(inverse)
             curvature = curvature._replace(log_det=jax.tree.map(jnp.zeros_like, curvature.log_det))
@@ -236,4 +221,4 @@ def _restarted(machine: Machine, descent: Descent, peak: Array) -> Descent:
         slope=slope,
         step=jnp.fmin(1, _BOLDEST / max_norm(direction / peak)),
         search=machine.line_search.start(slope.dtype),
-    ).in_phase(ANCHORING, (descent.phase == SEARCHING) & ~(slope < 0))
+    ).in_phase(EVALUATING_X, (descent.phase == SEARCHING) & ~(slope < 0))

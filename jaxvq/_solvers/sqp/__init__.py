@@ -1,1 +1,1 @@
-"""The machine for general constraints: sequential quadratic programming, one evaluation a trip."""
+"""The solver for general constraints: sequential quadratic programming."""

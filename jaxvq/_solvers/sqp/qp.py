@@ -17,7 +17,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvq._common.arrays import dot, matvec, select
-from jaxvq._solvers.sqp.picking import at, indices, largest
 
 NONE = -1
 
@@ -36,7 +35,7 @@ class Rows(NamedTuple):
     is_favoured: Array
 
 
-class Grip(NamedTuple):
+class ActiveRow(NamedTuple):
     """A row that is held at one of its sides, or is on its way there. Or one for each slot."""
 
     row: Array
@@ -51,8 +50,8 @@ class Grip(NamedTuple):
 class Pivoting(NamedTuple):
     point: Array
     basis: Array
-    slots: Grip
-    entering: Grip
+    slots: ActiveRow
+    entering: ActiveRow
     """Its row is `NONE` once the point is the solution."""
     gap: Array
     """What the entering row lacks of its side."""
@@ -74,12 +73,12 @@ class Pivoting(NamedTuple):
 def blank(gradient: Array, rows: int) -> Pivoting:
     """The minimum without any constraint."""
     zeros, none = jnp.zeros_like(gradient), jnp.full(gradient.shape, NONE, jnp.int32)
-    slots = Grip(none, *[zeros] * 5)
+    slots = ActiveRow(none, *[zeros] * 5)
     return Pivoting(
         point=-gradient,
         basis=jnp.eye(gradient.size, dtype=gradient.dtype),
         slots=slots,
-        entering=Grip(*(field[0] for field in slots)),
+        entering=ActiveRow(*(field[0] for field in slots)),
         gap=zeros[0],
         pull=jnp.zeros(rows, gradient.dtype),
         is_met=jnp.zeros(rows, bool),
@@ -117,7 +116,7 @@ def _choose(rows: Rows, state: Pivoting) -> Pivoting:
     fields = gaps, pull, rows.lower, rows.upper, rows.cap, rows.slack
     gap, pull, lower, upper, cap, slack = (at(field, row) for field in fields)
     from_below = jnp.where(pull == 0, gap > 0, pull > 0)
-    entering = Grip(
+    entering = ActiveRow(
         row=jnp.where(urgency > 0, row, NONE),
         side=jnp.where(from_below, lower, upper),
         slack=slack,
@@ -210,3 +209,33 @@ def _turn(
     of_mirror = jnp.where(free & ~here, parts, 0)
     of_new = jnp.where(here, -1, jnp.where(free, 0, shares))
     return kept[:, None] * basis - of_mirror[:, None] * mirror[None] - of_new[:, None] * new[None]
+
+
+# Up to this length, looking at every entry is faster than a gather.
+_SHORT = 24
+
+
+def indices(array: Array) -> Array:
+    return jnp.arange(len(array), dtype=jnp.int32)
+
+
+def at(array: Array, place: Array) -> Array:
+    """`array[place]`. A place out of range gives something finite."""
+    if len(array) > _SHORT:
+        return lax.dynamic_index_in_dim(array, place, 0, False, allow_negative_indices=False)
+    is_it = (indices(array) == place).reshape(-1, *[1] * (array.ndim - 1))
+    return jnp.sum(jnp.where(is_it, array, 0), 0, array.dtype)
+
+
+def largest(vector: Array) -> tuple[Array, Array]:
+    """The first largest entry and its place. A knockout waits on fewer comparisons than a scan."""
+    if len(vector) > _SHORT:
+        return jnp.max(vector), lax.argmax(vector, 0, jnp.int32)
+
+    def between(first: int, last: int) -> tuple[Array, Array]:
+        if last - first == 1:
+            return lax.index_in_dim(vector, first, 0, False), jnp.int32(first)
+        (a, i), (b, j) = between(first, (first + last) // 2), between((first + last) // 2, last)
+        return lax.select(b > a, b, a), lax.select(b > a, j, i)
+
+    return between(0, len(vector))

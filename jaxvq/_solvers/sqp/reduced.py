@@ -13,8 +13,8 @@ from jax import Array, lax
 from jaxvq._common.arrays import PyTree, dot, matvec, max_norm
 from jaxvq._solvers import certificate
 from jaxvq._solvers.box import Box
-from jaxvq._solvers.sqp.lane import Point, Settings
-from jaxvq._solvers.sqp.picking import at, indices, largest
+from jaxvq._solvers.sqp.qp import at, indices, largest
+from jaxvq._solvers.sqp.state import Evaluation, SqpSettings
 
 # Newton's steps that may be taken back onto the active rows.
 RESTORATIONS = 4
@@ -43,11 +43,11 @@ class Reduction(NamedTuple):
 
     @classmethod
     def at(
-        cls, settings: Settings, here: Point, is_held: Array, is_pinned: Array, size: Array
+        cls, settings: SqpSettings, here: Evaluation, is_held: Array, is_pinned: Array, size: Array
     ) -> "Reduction":
         """The rows that are held come first, and then those that only touch a side."""
         (lower, upper), x, m = settings.sides, here.x, here.rows.size
-        box = settings.box or Box(jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
+        box = settings.box or Box.open(x)
         is_below = here.rows - lower <= upper - here.rows
         sides = jnp.where(is_below, lower, upper)
         touches = ~is_held & (jnp.abs(here.rows - sides) <= settings.allowance(here, size))
@@ -65,9 +65,8 @@ class Reduction(NamedTuple):
                 is_own, rate = (indices(x) == j) & is_new, at(rates, j)
                 sign = jnp.where((rate > 0) == is_below[i], 1, -1)
                 shares = jnp.where(is_new, jnp.where(is_own, 1 - sign, rates / rate), 0)
-                return basis - at(basis.T, j)[:, None] * shares[None, :], jnp.where(
-                    is_own, i, owner
-                )
+                basis -= at(basis.T, j)[:, None] * shares[None, :]
+                return basis, jnp.where(is_own, i, owner)
 
             return lax.cond(
                 jnp.where(is_first, is_held[i], touches[i]), pivot, lambda *same: same, *carry
@@ -83,17 +82,17 @@ class Reduction(NamedTuple):
         region = Box(jnp.where(is_slack, x, box.lower), jnp.where(is_slack, x + room, box.upper))
         return cls(x, basis, owner, sides[row], rate, multipliers, region, size, here.jacobian)
 
-    def guess(self, settings: Settings, u: Array) -> Array:
+    def guess(self, settings: SqpSettings, u: Array) -> Array:
         x = self.origin + matvec(self.basis, u - self.origin)
         return settings.allowed(jnp.where(self.owner < 0, u, x))
 
-    def misses(self, u: Array, seen: Point) -> Array:
+    def misses(self, u: Array, seen: Evaluation) -> Array:
         """By how much each coordinate's row is off the value that u gives it."""
         wanted = self.side + self.rate * (u - self.origin)
         return jnp.where(self.owner < 0, 0, seen.rows[jnp.maximum(self.owner, 0)] - wanted)
 
     def restored(
-        self, settings: Settings, u: Array, seen: Point, tries: Array
+        self, settings: SqpSettings, u: Array, seen: Evaluation, tries: Array
     ) -> tuple[Array, Array]:
         """A point nearer to the rows, and whether it is worth an evaluation."""
         misses, allowance = self.misses(u, seen), settings.allowance(seen, self.size)
@@ -101,7 +100,9 @@ class Reduction(NamedTuple):
         is_off = jnp.any(8 * jnp.abs(misses) > allowance[jnp.maximum(self.owner, 0)])
         return x, is_off & (tries < RESTORATIONS) & jnp.any(x != seen.x) & jnp.isfinite(jnp.sum(x))
 
-    def reduced(self, settings: Settings, u: Array, seen: Point, aux: PyTree) -> certificate.Point:
+    def reduced(
+        self, settings: SqpSettings, u: Array, seen: Evaluation, aux: PyTree
+    ) -> certificate.Point:
         """Its value is infinite where a constraint is violated."""
         misses, allowance = self.misses(u, seen), settings.allowance(seen, self.size)
         forces = jnp.where(self.owner < 0, 0, self.multipliers[jnp.maximum(self.owner, 0)])
@@ -112,14 +113,13 @@ class Reduction(NamedTuple):
             forces = jnp.where(self.owner < 0, 0, gradient / self.rate)
         # A slope within the rounding of its terms is none.
         terms = jnp.abs(seen.gradient) + matvec(jnp.abs(seen.jacobian).T, jnp.abs(self.multipliers))
-        is_rounding = jnp.abs(gradient) <= 2 * settings.slope_eps * matvec(
-            jnp.abs(self.basis).T, terms
-        )
+        terms = matvec(jnp.abs(self.basis).T, terms)
+        is_rounding = jnp.abs(gradient) <= 2 * settings.slope_eps * terms
         holds = jnp.all(settings.violations(seen.rows) <= allowance)
         value = jnp.where(holds, seen.value - dot(forces, misses), jnp.inf)
         return certificate.Point(u, value, jnp.where(is_rounding, 0, gradient), (seen, aux))
 
-    def serves(self, settings: Settings, point: certificate.Point) -> Array:
+    def serves(self, settings: SqpSettings, point: certificate.Point) -> Array:
         """Whether the active rows are met there, and have turned too little to matter."""
         turn, normal = (
             jnp.max(jnp.abs(a) * self.size[None, :], axis=1)

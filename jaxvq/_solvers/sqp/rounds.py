@@ -12,14 +12,13 @@ from jaxvq._common.arrays import PyTree, matmul, matvec, norm, select, when
 from jaxvq._solvers import certificate
 from jaxvq._solvers.certificate import Examination, Precision, Site
 from jaxvq._solvers.certificate.hessian import Regular, Whole
-from jaxvq._solvers.certificate.record import Record
-from jaxvq._solvers.endings import Ending
-from jaxvq._solvers.sqp import curvature, units
-from jaxvq._solvers.sqp import plan as plans
-from jaxvq._solvers.sqp.lane import EXAMINING, PLANNING, Lane, Point, Settings
+from jaxvq._solvers.certificate.site import Record
+from jaxvq._solvers.endings import Ending, first_ending
+from jaxvq._solvers.sqp import descent, state
 from jaxvq._solvers.sqp.reduced import RESTORATIONS, Reduction
+from jaxvq._solvers.sqp.state import EXAMINING, SOLVING_QP, Evaluation, SqpSettings, SqpState
 
-Evaluate = Callable[[Array], tuple[Point, PyTree]]
+Evaluate = Callable[[Array], tuple[Evaluation, PyTree]]
 
 
 class Telling(NamedTuple):
@@ -34,59 +33,48 @@ class Telling(NamedTuple):
     """0 before the reduction is made, 1 while x itself is restored, and then 2."""
 
 
-class Solve(NamedTuple):
-    lane: Lane
+class SqpSolve(NamedTuple):
+    lane: SqpState
     record: Record | None
     aux: PyTree
     telling: Telling | None = None
 
 
-def landing(settings: Settings, lane: Lane) -> Array:
+def landing(settings: SqpSettings, lane: SqpState) -> Array:
     """Where to examine: after the plan's step if that is short, and on the bounds that hold."""
     x, step = lane.here.x, lane.plan.step
-    is_short = units.length(lane, step) <= units.short(settings)
-    return jnp.where(is_short, settings.allowed(plans.landed(settings, lane.plan, x + step)), x)
+    is_short = state.relative_length(lane, step) <= state.short_length(settings)
+    return jnp.where(is_short, settings.allowed(descent.landed(settings, lane.plan, x + step)), x)
 
 
-def test(settings: Settings, precision: Precision, evaluate: Evaluate, solve: Solve) -> Solve:
+def newton_test(
+    settings: SqpSettings, precision: Precision, evaluate: Evaluate, solve: SqpSolve
+) -> SqpSolve:
     """Newton's test alone."""
     lane, is_wanted = solve.lane, solve.lane.phase == Ending.STALLED.value
     reduction, site, visit, times = _prepared(settings, precision, evaluate, solve, lane.here.x)
     most = _most(settings, lane) * (is_wanted & jnp.isfinite(site.point.value))
-    holds, hessian, point, count = certificate.examine_quickly(
-        site, Regular.begin(site), visit, times, most
-    )
-    phase = jnp.where(
-        holds & (most > 0) & reduction.serves(settings, point),
-        jnp.int32(Ending.SETTLED),
-        Ending.STOPPED.value,
-    )
-    return select(
-        is_wanted,
-        _moved(settings, solve, reduction, site, hessian, point, count + site.point.cost, phase),
-        solve,
-    )
+    found = certificate.examine_quickly(site, Regular.begin(site), visit, times, most)
+    holds, hessian, point, count = found
+    holds &= (most > 0) & reduction.serves(settings, point)
+    phase = first_ending([(holds, Ending.SETTLED)], Ending.STOPPED.value)
+    moved = _moved(settings, solve, reduction, site, hessian, point, count + site.point.cost, phase)
+    return select(is_wanted, moved, solve)
 
 
-def review(settings: Settings, precision: Precision, evaluate: Evaluate, solve: Solve) -> Solve:
+def certify(
+    settings: SqpSettings, precision: Precision, evaluate: Evaluate, solve: SqpSolve
+) -> SqpSolve:
     assert solve.record is not None
-    reduction, site, visit, times = _prepared(
-        settings, precision, evaluate, solve, landing(settings, solve.lane)
-    )
-    is_stalled, most = functools.partial(solve.record.is_stalled, site), _most(settings, solve.lane)
+    x, most = landing(settings, solve.lane), _most(settings, solve.lane)
+    reduction, site, visit, times = _prepared(settings, precision, evaluate, solve, x)
+    is_stalled = functools.partial(solve.record.is_stalled, site)
     examination = certificate.examine(site, Whole.begin(site), visit, times, is_stalled, most)
-    return _concluded(
-        settings,
-        solve,
-        reduction,
-        site,
-        examination,
-        examination.calls + site.point.cost,
-        examination.calls >= most,
-    )
+    count, is_spent = examination.calls + site.point.cost, examination.calls >= most
+    return _concluded(settings, solve, reduction, site, examination, count, is_spent)
 
 
-def for_telling(settings: Settings, precision: Precision, solve: Solve) -> Solve:
+def for_telling(settings: SqpSettings, precision: Precision, solve: SqpSolve) -> SqpSolve:
     lane, zero = solve.lane, jnp.int32(0)
     reduction = _reduction(settings, lane, lane.here)
     here = reduction.reduced(settings, lane.here.x, lane.here, solve.aux)
@@ -97,10 +85,12 @@ def for_telling(settings: Settings, precision: Precision, solve: Solve) -> Solve
     return solve._replace(telling=jax.tree.map(jnp.zeros_like, telling))
 
 
-def tell(settings: Settings, precision: Precision, solve: Solve, seen: Point, aux: PyTree) -> Solve:
-    """What `review` does, for a solve that is `EXAMINING` and has just been told `seen`."""
+def tell(
+    settings: SqpSettings, precision: Precision, solve: SqpSolve, seen: Evaluation, aux: PyTree
+) -> SqpSolve:
+    """What `slow_step` does, for a solve that is `EXAMINING` and has just been told `seen`."""
 
-    def take_in(solve: Solve) -> Solve:
+    def take_in(solve: SqpSolve) -> SqpSolve:
         assert solve.telling is not None and solve.record is not None
         lane, (reduction, here, examination, u, tries, stage) = solve.lane, solve.telling
         reduction = lax.cond(
@@ -129,16 +119,11 @@ def tell(settings: Settings, precision: Precision, solve: Solve, seen: Point, au
             lane=lane, telling=Telling(reduction, here, after, u, (tries + 1) * restores, stage)
         )
         is_spent = lane.nfev >= settings.maxfev
-        conclude = functools.partial(
-            _concluded,
-            settings,
-            reduction=reduction,
-            site=site,
-            examination=after,
-            count=0 * tries,
-            is_spent=is_spent,
+        return when(
+            (~restores & ~after.goes_on) | is_spent,
+            lambda solve: _concluded(settings, solve, reduction, site, after, 0 * tries, is_spent),
+            solve,
         )
-        return when((~restores & ~after.goes_on) | is_spent, conclude, solve)
 
     solve = when(solve.lane.phase == EXAMINING, take_in, solve)
     lane, telling, begins = solve.lane, solve.telling, solve.lane.phase == Ending.STALLED.value
@@ -148,20 +133,20 @@ def tell(settings: Settings, precision: Precision, solve: Solve, seen: Point, au
     return solve._replace(lane=lane.in_phase(EXAMINING, begins), telling=telling)
 
 
-def _most(settings: Settings, lane: Lane) -> Array:
+def _most(settings: SqpSettings, lane: SqpState) -> Array:
     """The first visit and the last may each take several evaluations."""
     return settings.maxfev - lane.nfev - 2 * RESTORATIONS - 1
 
 
-def _reduction(settings: Settings, lane: Lane, here: Point) -> Reduction:
-    is_held, size = lane.plan.is_held, jnp.maximum(units.sizes(lane.units), jnp.abs(here.x))
+def _reduction(settings: SqpSettings, lane: SqpState, here: Evaluation) -> Reduction:
+    is_held, size = lane.plan.is_held, jnp.maximum(state.typical_sizes(lane.units), jnp.abs(here.x))
     return Reduction.at(
-        settings, here, is_held[: here.rows.size], plans.pinned(settings, is_held), size
+        settings, here, is_held[: here.rows.size], descent.on_a_bound(settings, is_held), size
     )
 
 
 def _prepared(
-    settings: Settings, precision: Precision, evaluate: Evaluate, solve: Solve, x: Array
+    settings: SqpSettings, precision: Precision, evaluate: Evaluate, solve: SqpSolve, x: Array
 ) -> tuple[Reduction, Site, Callable[[Array], certificate.Point], Any]:
     assert solve.record is not None
 
@@ -206,66 +191,50 @@ def _prepared(
 
 
 def _site(
-    precision: Precision, solve: Solve, reduction: Reduction, here: certificate.Point
+    precision: Precision, solve: SqpSolve, reduction: Reduction, here: certificate.Point
 ) -> Site:
     """A slope that the rows cancel, as along an edge of a linear program, has not faded."""
     assert solve.record is not None
     lane, seen, size = solve.lane, here.aux[0], reduction.size
     effect = matvec(jnp.abs(reduction.basis).T, jnp.abs(seen.gradient)) * size
     may_fade = lane.progress.had_slope & (reduction.owner < 0)
-    may_fade &= effect <= precision.rounding * (jnp.abs(seen.value) + lane.units.worth)
-    fall, spread = (
-        jnp.abs(lane.progress.first_value - seen.value),
-        size * lax.rsqrt(lane.units.worth),
-    )
-    return Site(
-        here,
-        reduction.region,
-        precision,
-        jnp.maximum(size, jnp.abs(solve.record.origin)),
-        fall,
-        may_fade,
-        solve.record.is_final,
-        spread,
-    )
+    may_fade &= effect <= precision.rounding * (jnp.abs(seen.value) + lane.units.value_scale)
+    fall = jnp.abs(lane.progress.first_value - seen.value)
+    spread = size * lax.rsqrt(lane.units.value_scale)
+    peak, is_final = jnp.maximum(size, jnp.abs(solve.record.origin)), solve.record.is_final
+    return Site(here, reduction.region, precision, peak, fall, may_fade, is_final, spread)
 
 
 def _concluded(
-    settings: Settings,
-    solve: Solve,
+    settings: SqpSettings,
+    solve: SqpSolve,
     reduction: Reduction,
     site: Site,
     examination: Examination,
     count: Array,
     is_spent: Array,
-) -> Solve:
+) -> SqpSolve:
     record, lane, hessian = solve.record, solve.lane, examination.hessian
     assert record is not None and isinstance(hessian, Whole)
     is_feasible = jnp.isfinite(site.point.value)
     # With nothing to lower, any feasible point will do.
-    is_aimless = ~jnp.any(lane.progress.had_slope) & settings.is_linear
+    is_constant = ~jnp.any(lane.progress.had_slope) & settings.is_linear
     finding = examination.finding(
-        site, is_aimless | jnp.any(lane.progress.had_slope & ~site.may_fade)
+        site, is_constant | jnp.any(lane.progress.had_slope & ~site.may_fade)
     )
     is_sound = is_feasible & (reduction.serves(settings, finding.point) | ~finding.is_minimum)
     finding = finding._replace(outcome=jnp.where(is_sound, finding.outcome, certificate.UNSETTLED))
     point, meets_gtol = finding.point, None
     if settings.gtol is not None:
-        meets_gtol = (
-            norm(reduction.region.feasible(point.x, -point.gradient), settings.norm)
-            <= settings.gtol
-        )
+        slopes = reduction.region.feasible(point.x, -point.gradient)
+        meets_gtol = norm(slopes, settings.norm) <= settings.gtol
     unit = jnp.where(record.origin != 0, jnp.abs(record.origin), 1)
-    phase = record.verdict(
-        site, finding, unit, meets_gtol, is_spent, lane.nit + 1 >= settings.maxiter, PLANNING
-    )
-    hessian = select(finding.is_minimum, hessian, hessian.tamed(site))
+    lacks_steps = lane.nit + 1 >= settings.maxiter
+    phase = record.verdict(site, finding, unit, meets_gtol, is_spent, lacks_steps, SOLVING_QP)
+    hessian = select(finding.is_minimum, hessian, hessian.with_least_curvature(site))
     moved = _moved(settings, solve, reduction, site, hessian, point, count, phase)
-    model = select(
-        is_feasible & jnp.isfinite(jnp.sum(moved.lane.model.factor)),
-        moved.lane.model,
-        curvature.plain(moved.lane.units),
-    )
+    is_usable = is_feasible & jnp.isfinite(jnp.sum(moved.lane.model.factor))
+    model = select(is_usable, moved.lane.model, descent.diagonal_model(moved.lane.units))
     # The rows' own variables have not been measured.
     sizes = jnp.where(
         reduction.owner < 0, site.narrowed(hessian.diagonal).sizes(hessian.diagonal), jnp.inf
@@ -275,31 +244,30 @@ def _concluded(
 
 
 def _moved(
-    settings: Settings,
-    solve: Solve,
+    settings: SqpSettings,
+    solve: SqpSolve,
     reduction: Reduction,
     site: Site,
     hessian: Whole,
     point: certificate.Point,
     count: Array,
     phase: Array,
-) -> Solve:
+) -> SqpSolve:
     """To `point`, with the model of the Hessian that was measured."""
     lane, (here, aux), multipliers = solve.lane, point.aux, reduction.multipliers_at(point)
     held = jnp.where(site.held, site.peak * lax.rsqrt(site.energy), 0)
     factor = matmul(reduction.basis, hessian.rows.T + jnp.diag(held))
-    plan = lane.plan._replace(
-        multipliers=multipliers,
-        gradient=plans.lagrangian_gradient(here, multipliers),
-        step=0 * here.x,
-    )
+    gradient = descent.lagrangian_gradient(here, multipliers)
+    plan = lane.plan._replace(multipliers=multipliers, gradient=gradient, step=0 * here.x)
     lane = lane._replace(
         here=here,
         trial=here.x,
-        units=units.at(settings, lane, here),
+        units=state.units_at(settings, lane, here),
         model=lane.model._replace(factor=factor, is_fresh=jnp.bool_(False), stiffness=0 * here.x),
         plan=plan,
-        progress=lane.progress._replace(idle=0 * lane.progress.idle, debt=0 * lane.progress.debt),
+        progress=lane.progress._replace(
+            idle=0 * lane.progress.idle, excess=0 * lane.progress.excess
+        ),
         nit=lane.nit + (jnp.any(here.x != lane.here.x) & (lane.nit < settings.maxiter)),
         nfev=lane.nfev + count,
         phase=phase,

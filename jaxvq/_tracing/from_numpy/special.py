@@ -89,7 +89,7 @@ FUNCTIONS: dict[str, Any] = {
 }
 
 
-def on_the_host(ufunc: np.ufunc) -> Callable[..., Array]:
+def called_back(ufunc: np.ufunc) -> Callable[..., Array]:
     """Any other real ufunc, such as a Bessel function, is called back and differenced."""
 
     @functools.cache

@@ -2,8 +2,7 @@
 
 from jaxvq._common import checks
 from jaxvq._updates.storages.base import Curvature, Pair, Storage
-from jaxvq._updates.storages.delayed import LARGE_N, DelayedInverse
-from jaxvq._updates.storages.dense import Cholesky, Hessian, Inverse
+from jaxvq._updates.storages.dense import LARGE_N, Cholesky, DelayedInverse, Hessian, Inverse
 from jaxvq._updates.storages.limited import LimitedMemory
 from jaxvq._updates.storages.packed import PackedInverse
 

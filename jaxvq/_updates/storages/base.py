@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvq._common.arrays import when
-from jaxvq._common.node import Node
+from jaxvq._common.layout import Struct
 from jaxvq._updates.formulas import Choice
 from jaxvq._updates.rules import Rule
 
@@ -26,13 +26,15 @@ class Pair(NamedTuple):
     learn: Array
     rescale: Array | None = None
     """Unless `learn`, H is multiplied by this."""
+    moves: Array | bool = True
+    """Whether the trial was accepted. If not, the curvature stays, and no direction is wanted."""
 
     @property
     def factor(self) -> Array:
         return jnp.ones_like(self.sy) if self.rescale is None else self.rescale
 
 
-class Storage(Node):
+class Storage(Struct):
     """A way to keep the curvature, and to apply a rule's τ and φ to it."""
 
     is_large: ClassVar[bool] = False
@@ -75,24 +77,15 @@ class Storage(Node):
         return when(condition, lambda old: self.fresh(old, diagonal), curvature)
 
     def advance(
-        self,
-        curvature: Curvature,
-        rule: Rule,
-        pair: Pair,
-        gradient: Array,
-        direction: Array,
-        accepted: Array,
+        self, curvature: Curvature, rule: Rule, pair: Pair, gradient: Array, direction: Array
     ) -> tuple[Curvature, Array]:
-        """Update, and give −H₊·`gradient`. `direction` is −H times the old gradient.
-
-        Unless `accepted`, the curvature must not change, and the new direction is ignored.
-        """
+        """Update, and give −H₊·`gradient`. `direction` is −H times the old gradient."""
 
         def work() -> tuple[Curvature, Array]:
             updated = self.update(curvature, rule, pair)
             return updated, -self.operator(updated)(gradient)
 
-        return lax.cond(accepted, work, lambda: (curvature, direction))
+        return lax.cond(pair.moves, work, lambda: (curvature, direction))
 
 
 def choose(rule: Rule, pair: Pair, h: Array, log_det: Array | None) -> tuple[Choice, Array | None]:

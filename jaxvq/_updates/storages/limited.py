@@ -109,14 +109,8 @@ class LimitedMemory(Storage):
         )
 
     def advance(
-        self,
-        curvature: Pairs,
-        rule: Rule,
-        pair: Pair,
-        gradient: Array,
-        direction: Array,
-        accepted: Array,
+        self, curvature: Pairs, rule: Rule, pair: Pair, gradient: Array, direction: Array
     ) -> tuple[Pairs, Array]:
         # The update stays outside the branch, through which the whole ring would be copied.
         curvature = self.update(curvature, rule, pair)
-        return curvature, -lax.cond(accepted, self.operator(curvature), jnp.zeros_like, gradient)
+        return curvature, -lax.cond(pair.moves, self.operator(curvature), jnp.zeros_like, gradient)

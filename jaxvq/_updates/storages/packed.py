@@ -74,13 +74,7 @@ class PackedInverse(Storage):
         return _learn(*_swept(curvature, pair.y, rule.bfgs_form), rule, pair)[0]
 
     def advance(
-        self,
-        curvature: Triangle,
-        rule: Rule,
-        pair: Pair,
-        gradient: Array,
-        direction: Array,
-        accepted: Array,
+        self, curvature: Triangle, rule: Rule, pair: Pair, gradient: Array, direction: Array
     ) -> tuple[Curvature, Array]:
         curvature, product = _swept(curvature, gradient, rule.bfgs_form)
         curvature, change = _learn(curvature, product + direction, rule, pair)

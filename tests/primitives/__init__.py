@@ -1,1 +1,0 @@
-"""Primitives that the kernel has in terms of simpler ones."""
