@@ -114,7 +114,7 @@ def main():
         peers = build(Path(folder), flags.avx2)
         rows = [rosenbrock(peers, n) if n else fits(peers) for n in flags.only or [*ROSENBROCK, 0]]
     vectors = f"Processor time, with vectors of {8 * llvm.host().vector_bytes} bits."
-    publish(flags.out, "compiled" + "-avx2" * flags.avx2, table(rows), vectors)
+    publish(flags.out, "compiled", table(rows), vectors)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ import scipy.optimize
 
 import jaxvq
 from benchmarks import workloads
-from benchmarks.measure import add_output_flag, fastest, note, peak_bytes, publish, table, timed
+from benchmarks.measure import add_output_flag, fastest, note, publish, table, timed
 
 # An end is accurate if its violation, and its share above the minimum next to it, are within this.
 ACCURACY = 1e-6
@@ -177,7 +177,7 @@ def compare(name, count, sample, peers):
     share = accurate_share(family, solve, result.x)
     (seconds,) = fastest(run, budget=1)
     yield dict(problems=name, solver="jaxvq", accurate=share, ms=1e3 * seconds, ratio=None)
-    seconds, _, x = in_a_new_process(name, count, "float32")
+    seconds, x = in_float32(name, count)
     share = accurate_share(family, solve, x)
     yield dict(problems=name, solver="jaxvq, float32", accurate=share, ms=1e3 * seconds, ratio=None)
     for peer in peers:
@@ -196,22 +196,16 @@ def compare(name, count, sample, peers):
 
 
 def alone(name, count):
-    """Seconds, the process's peak bytes, and the ends."""
+    """Seconds and the ends, for a process that leaves x64 off."""
     family = FAMILIES[name](count)
     run = functools.partial(ours(family), jnp.tile(family.x0, (count, 1)), jnp.asarray(family.data))
     x = np.asarray(run().x)
-    return fastest(run, budget=1)[0], peak_bytes(), x
+    return fastest(run, budget=1)[0], x
 
 
-def in_a_new_process(name, count, dtype):
-    command = [sys.executable, "-m", __spec__.name, name, "--count", str(count), "--alone", dtype]
+def in_float32(name, count):
+    command = [sys.executable, "-m", __spec__.name, name, "--count", str(count), "--alone"]
     return pickle.loads(subprocess.check_output(command))
-
-
-def scaling(names, count):
-    for name, size in itertools.product(names, (count, 10 * count)):
-        seconds, peak, _ = in_a_new_process(name, size, "float64")
-        yield {"problems": name, "count": size, "ms": 1e3 * seconds, "peak MiB": peak / 2**20}
 
 
 def main():
@@ -220,15 +214,12 @@ def main():
     parser.add_argument("--count", type=int, default=4096)
     parser.add_argument("--sample", type=int, default=256, help="problems that peers are timed on")
     parser.add_argument("--peers", nargs="*", default=list(PEERS), choices=PEERS)
-    parser.add_argument("--scaling", action="store_true", help="time and memory at ten times too")
-    parser.add_argument("--alone", help=argparse.SUPPRESS)
+    parser.add_argument("--alone", action="store_true", help=argparse.SUPPRESS)
     add_output_flag(parser)
     flags = parser.parse_args()
-    jax.config.update("jax_enable_x64", flags.alone != "float32")
+    jax.config.update("jax_enable_x64", not flags.alone)
     if flags.alone:
         pickle.dump(alone(flags.names[0], flags.count), sys.stdout.buffer)
-    elif flags.scaling:
-        publish(flags.out, "constrained-scaling", table(list(scaling(flags.names, flags.count))))
     else:
         each = (compare(name, flags.count, flags.sample, flags.peers) for name in flags.names)
         publish(flags.out, "constrained", table(list(itertools.chain(*each))))

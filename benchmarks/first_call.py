@@ -35,7 +35,7 @@ def first_call(name, solver, count, factor):
         return PEERS[PEER](lambda x: fun(x, *data), x0, GTOL, 100)
 
     def ours(x0, data):
-        return jaxvq.minimize_batch(fun, x0, data, in_axes=0, maxfev=100, engine=solver)
+        return jaxvq.minimize_batch(fun, x0, data, in_axes=0, engine=solver)
 
     solve = theirs if solver == PEER else ours
     first, second = (seconds(lambda: solve(work.x0, work.data)) for _ in range(2))

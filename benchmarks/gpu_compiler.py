@@ -54,7 +54,7 @@ class Loop(NamedTuple):
     branches: int
     """Conditionals, at each of which the host waits too."""
     inner: list["Loop"]
-    is_trip: bool
+    is_step: bool
 
     def all(self):
         yield self
@@ -187,7 +187,7 @@ def read_loops(compiled):
         )
         known = re.search(r'known_trip_count":\{"n":"(\d+)', rest)
         found = loop(int(known[1]), body) if known else loop(None, body, condition)
-        return found._replace(is_trip=bool(re.search(r'op_name="[^"]*steps/while"', rest)))
+        return found._replace(is_step=bool(re.search(r'op_name="[^"]*steps/while"', rest)))
 
     return loop(1, next(name for entry, name, _ in blocks if entry))
 

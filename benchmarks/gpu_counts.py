@@ -35,7 +35,7 @@ def peer(name, x0):
 
 def our_evaluation(program):
     """One step, with its share of the test that follows a burst."""
-    step = next(loop for loop in program.all() if loop.is_trip)
+    step = next(loop for loop in program.all() if loop.is_step)
     around = next(loop for loop in program.all() if step in loop.inner)
     launches, size = step.count * np.array(_with_inner(step)) + (around.launches, around.bytes)
     waits = 1 + around.waits + (step.count - 1) * step.waits

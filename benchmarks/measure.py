@@ -3,7 +3,6 @@
 import csv
 import os
 import platform
-import resource
 import sys
 import time
 from pathlib import Path
@@ -31,16 +30,6 @@ def fastest(*runs, budget=3.0):
         times = list(map(seconds, runs))
         best, spent, turns = list(map(min, best, times)), spent + sum(times), turns + 1
     return best
-
-
-def peak_bytes():
-    """The accelerator's peak memory, or on a CPU that of the whole process."""
-    if stats := jax.local_devices()[0].memory_stats():
-        return stats["peak_bytes_in_use"]
-    if (status := Path("/proc/self/status")).exists():
-        # Linux's `ru_maxrss` would include what the parent process held at the fork.
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def machine():

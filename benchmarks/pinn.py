@@ -1,7 +1,6 @@
 """Physics-informed networks in float64: every rule beside `optax.lbfgs` and Adam."""
 
 import argparse
-import functools
 import itertools
 import time
 
@@ -12,7 +11,7 @@ import optax
 from jax import lax
 
 import jaxvq
-from benchmarks.measure import add_output_flag, note, publish, table, timed
+from benchmarks.measure import add_output_flag, note, publish, table
 
 WIDTHS, VISCOSITY = (2, 16, 16, 16, 1), 0.1
 RULES = ["ssbroyden", "ssbfgs", "vbfgs", "bfgs", "vdfp", "dfp"]
@@ -143,22 +142,6 @@ def race(equation, names, seeds, evaluations):
     return curves
 
 
-def by_least_squares(equation, seed, evaluations=50):
-    """The error and the seconds, compiling included, of `least_squares` on the same residuals."""
-    rng = np.random.default_rng(seed)
-    params = first_params(rng)
-    points = rng.uniform(equation.low, equation.high, (equation.points, 2))
-
-    def residuals(params, points):
-        guess = functools.partial(equation.guess, params)
-        return jax.vmap(functools.partial(equation.residual, guess))(points)
-
-    spent, fit = timed(
-        lambda: jaxvq.least_squares(residuals, params, (points,), maxfev=evaluations)
-    )
-    return {"seed": seed, "error": f"{error_of(equation)(fit.x):.1e}", "seconds": spent}
-
-
 def summary(problem, curves):
     def error_at(name, column, where):
         """The geometric mean over seeds of the lowest error up to there, or None if unreached."""
@@ -201,13 +184,9 @@ def main():
     parser.add_argument("--evaluations", type=int, default=4000)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--rules", nargs="+", default=RULES, choices=RULES)
-    parser.add_argument("--least-squares", action="store_true", help="that instead, on Poisson")
     add_output_flag(parser)
     flags = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    if flags.least_squares:
-        rows = [by_least_squares(Poisson(), seed) for seed in range(flags.seeds)]
-        return publish(flags.out, "pinn-least-squares", table(rows))
     names = [*flags.rules, BASE, "Adam"]
     races = {
         kind.__name__: race(kind(), names, flags.seeds, flags.evaluations)

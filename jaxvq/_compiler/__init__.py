@@ -1,7 +1,6 @@
 """A compiler from JAX to kernels that run a whole batch of state machines, on a CPU or a GPU.
 
-    automaton.py   what a kernel runs, traced to jaxprs
-    source.py      that as a graph, from which a target makes kernels
+    automaton.py   what a kernel runs, traced to jaxprs and translated into a graph
     primitives/    the table from JAX's primitives to nodes
     graph/         nodes, simplified and hoisted as they are made, then scheduled and verified
     maths/         numbers in generated code, and exp, log and their kin

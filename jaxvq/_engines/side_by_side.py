@@ -173,7 +173,7 @@ class _Lanes:
 
 
 def _once(value: Array) -> Array:
-    """The same value, behind an exact operation that XLA finds too dear to copy.
+    """The same value, behind an exact operation that XLA finds too costly to copy.
 
     A barrier alone does not do: on a CPU, XLA drops it after simplifying and before fusing.
     """

@@ -11,23 +11,23 @@ from jaxvq._compiler.cpu import CpuSource
 
 
 class State(NamedTuple):
-    trips_left: jax.Array
-    reviews_left: jax.Array
-    trips_seen: jax.Array
-    reviews_seen: jax.Array
+    steps_left: jax.Array
+    slow_steps_left: jax.Array
+    steps_seen: jax.Array
+    slow_steps_seen: jax.Array
 
 
 def is_waiting(state):
-    return (state.trips_left <= 0) & (state.reviews_left > 0)
+    return (state.steps_left <= 0) & (state.slow_steps_left > 0)
 
 
 def step(_, state):
-    return state._replace(trips_left=state.trips_left - 1, trips_seen=state.trips_seen + 1)
+    return state._replace(steps_left=state.steps_left - 1, steps_seen=state.steps_seen + 1)
 
 
 def slow_step(_, state):
-    left = state.reviews_left - is_waiting(state).astype(jnp.int32)
-    return state._replace(reviews_left=left, reviews_seen=state.reviews_seen + 1)
+    left = state.slow_steps_left - is_waiting(state).astype(jnp.int32)
+    return state._replace(slow_steps_left=left, slow_steps_seen=state.slow_steps_seen + 1)
 
 
 def run(steps, slow_steps):
@@ -37,7 +37,7 @@ def run(steps, slow_steps):
         step=step,
         slow_step=slow_step,
         result=lambda _, state: state,
-        done=lambda state: (state.trips_left <= 0) & (state.reviews_left == 0),
+        done=lambda state: (state.steps_left <= 0) & (state.slow_steps_left == 0),
         is_waiting=is_waiting,
     )
     one = [jax.ShapeDtypeStruct((), np.int32)] * 2
@@ -45,16 +45,16 @@ def run(steps, slow_steps):
     return kernel([np.int32(steps), np.int32(slow_steps)], np.int32(0), (len(steps),))
 
 
-def test_lanes_share_their_runs_of_reviews():
+def test_lanes_share_their_runs_of_slow_steps():
     steps = np.random.default_rng(0).integers(40, 60, 4000)
     found = run(steps, np.full(4000, 20))
-    assert np.all(found.reviews_left == 0)
+    assert np.all(found.slow_steps_left == 0)
     # Taken as soon as any lane wanted them, most of a problem's 70 steps would have one.
-    assert found.reviews_seen.mean() < 30
+    assert found.slow_steps_seen.mean() < 30
 
 
 def test_a_lane_does_not_wait_for_lanes_that_never_come():
     rare = np.arange(400) % 50 == 0
     found = run(np.where(rare, 5, 2000), np.where(rare, 3, 0))
-    assert np.all(found.reviews_left == 0)
-    assert found.trips_seen[rare].max() < 100
+    assert np.all(found.slow_steps_left == 0)
+    assert found.steps_seen[rare].max() < 100

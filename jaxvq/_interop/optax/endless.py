@@ -58,7 +58,7 @@ def first_watch(machine: Machine, x: Array) -> Watch:
 
 
 def wake(descent: Descent, watch: Watch, changed: Array) -> tuple[Descent, Watch]:
-    """Take the next evaluation as a new anchor if `changed`, keeping the curvature."""
+    """Take the next evaluation as a new start if `changed`, keeping the curvature."""
     stalls = jnp.where(changed & descent.done, 0, watch.stalls)
     return descent.in_phase(EVALUATING_X, changed), watch._replace(stalls=stalls)
 

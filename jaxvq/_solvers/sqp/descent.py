@@ -521,16 +521,16 @@ def _next_phase(settings: SqpSettings, lane: SqpState, resolution: Array) -> Arr
 
 
 def try_again(settings: SqpSettings, lane: SqpState) -> SqpState:
-    """Make violations dearer, forget the model, or begin again elsewhere, as the phase asks."""
+    """Raise the penalty, forget the model, or begin again elsewhere, as the phase asks."""
     raises, restarts, perturbs, returns = (
         lane.phase == each for each in (RAISING, RESTARTING, PERTURBING, RETURNING)
     )
     feasible, progress, begins = lane.feasible, lane.progress, perturbs | returns
-    dearer = jnp.minimum(lane.units.penalty**2, state.highest_penalty(settings))
+    raised = jnp.minimum(lane.units.penalty**2, state.highest_penalty(settings))
     penalty = first_that_holds(
-        [(raises, dearer), (begins, state.FIRST_PENALTY)], lane.units.penalty
+        [(raises, raised), (begins, state.FIRST_PENALTY)], lane.units.penalty
     )
-    # At these weights the trap is far worse than the haven.
+    # At these weights the infeasible point is far worse than the last feasible one.
     violations = settings.violations(lane.here.rows)
     gain = jnp.maximum(
         feasible.value - lane.here.value, lane.units.value_scale / state.FIRST_PENALTY

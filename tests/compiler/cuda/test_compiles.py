@@ -70,11 +70,11 @@ def compiled_loops(gpu, function, shape):
 
 
 @pytest.mark.parametrize("name, gpu", list(zip(PROGRAMS, itertools.cycle(["H100", "H100", "T4"]))))
-def test_trips_run_in_bursts_without_the_host(gpu, name):
+def test_steps_run_in_bursts_without_the_host(gpu, name):
     function, shape, waits = PROGRAMS[name]
-    (burst,) = (loop for loop in compiled_loops(gpu, function, shape).all() if loop.is_trip)
-    waits_in_a_trip = burst.waits / tuning.UNROLL
-    assert burst.count > 1 and waits_in_a_trip <= waits
+    (burst,) = (loop for loop in compiled_loops(gpu, function, shape).all() if loop.is_step)
+    waits_in_a_step = burst.waits / tuning.UNROLL
+    assert burst.count > 1 and waits_in_a_step <= waits
 
 
 def noisy_searches(x):
