@@ -32,7 +32,7 @@ from jaxvq._updates.storages import LimitedMemory
 
 _old_names.restore_old_names()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "SSBFGS",

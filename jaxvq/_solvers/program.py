@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,6 @@ from jax import Array
 from jaxvq._common.arrays import PyTree, select, x64
 from jaxvq._common.jaxprs import promoted
 from jaxvq._common.layout import Layout
-from jaxvq._tracing.objective import Objective
-
-if TYPE_CHECKING:
-    from jaxvq._tracing.objective import Objective
 
 Placement = Literal["alone", "tile", "kernel"]
 """Where a lane runs: on its own under XLA, beside others under XLA, or in a native kernel."""
@@ -65,7 +61,8 @@ class Program(abc.ABC):
     a lane that does not need it, and must then leave its course as it is.
     """
 
-    objective: "Objective"
+    objective: Any
+    """The user's function with its derivatives, from `_tracing`."""
 
     is_shortcut: ClassVar[bool] = False
     """Whether this is a pass whose work the next would do too, only more slowly."""
@@ -158,7 +155,7 @@ class Wrapper(Program):
     inner: Program
 
     @property
-    def objective(self) -> "Objective":  # type: ignore[override]
+    def objective(self) -> Any:  # type: ignore[override]
         return self.inner.objective
 
     def call(self, method: Callable[..., Any], problem: Problem, *state: PyTree) -> Any:
@@ -217,7 +214,7 @@ class InFloat64(Wrapper):
     needs_float64 = True
 
     @property
-    def objective(self) -> "Objective":  # type: ignore[override]
+    def objective(self) -> Any:  # type: ignore[override]
         return self.narrow.objective
 
     def takes_up(self, so_far: Any) -> Array:

@@ -11,7 +11,7 @@ from jax import export
 import jaxvq
 from jaxvq import robustness
 from jaxvq._updates.storages.dense import LARGE_N
-from tests.support import RULES, rosenbrock
+from tests.support import RULES, rosenbrock, slow
 
 STORAGES = ["inverse", "hessian", "cholesky", jaxvq.LimitedMemory()]
 X, KEY = np.ones((8, 4), np.float32), jax.random.key(0)
@@ -83,7 +83,7 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.parametrize("name", [slow(a) if a == "sensitivity" else a for a in PROGRAMS])
 def test_lowers_in_float32_with_full_precision_and_no_host(name, x64_off):
     leaves = jax.jit(lambda x: jax.tree.leaves(PROGRAMS[name](x)))
     text = export.export(leaves, platforms=["cuda", "tpu"])(X).mlir_module()

@@ -57,6 +57,7 @@ def test_float32_that_meets_the_data_or_is_good_enough_succeeds():
         np.testing.assert_allclose(fit.x, [3, 655.1, 0.5, 1], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_peak_outside_the_data_is_a_failure():
     t = np.linspace(120, 180, 60)
     for start in [1, 1, 1, 1], [0, 1, 1, 1], np.ones(4, np.float32):

@@ -56,6 +56,16 @@ def test_what_is_new_in_0_3_opens_whole(stored):
     assert np.all(np.linalg.eigvalsh(stored["large"].hess_inv) > 0)
 
 
+@pytest.mark.parametrize("stored", FILES[2:], ids=lambda path: path.name, indirect=True)
+def test_what_is_new_in_0_4_opens_whole(stored):
+    root, profiled, shared = stored["root"], stored["profiled"], stored["shared"]
+    assert_close(root.x, 2.0, 1e-12)
+    assert root.success and root.message
+    assert np.all((profiled.lower < profiled.x) & (profiled.x < profiled.upper))
+    assert_close(shared.x, np.array([[3, 1.3], [6, 1.3]]), 0.03)
+    assert shared.success.all() and "rate" in str(shared)
+
+
 @pytest.mark.slow
 def test_a_pickle_may_be_the_first_to_import_the_package():
     script = "import gzip, pickle, sys; print(pickle.load(gzip.open(sys.argv[1]))['fit'].success)"
@@ -85,6 +95,9 @@ def one_of_each_kind():
         ),
         "minima": jaxvq.find_minima(lambda x: (x @ x - 1) ** 2, bounds=(np.array([-2.0]), 2)),
         "large": jaxvq.minimize(bowl, np.linspace(1, 3, 400), (0.5,)),
+        "root": jaxvq.root(lambda x: x**2 - 4, 1.0),
+        "profiled": jaxvq.curve_fit(decay, t, curve, p0=[1, 1], level=0.95),
+        "shared": jaxvq.curve_fit(decay, t, np.stack([curve, 2 * curve]), [1, 1], shared=["rate"]),
     }
 
 

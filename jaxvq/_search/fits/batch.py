@@ -1,11 +1,10 @@
 """How a batch is searched: a sample in full, and the rest from the curves that look like them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jaxvq._api.fitting import Posed
 from jaxvq._common.checks import is_known
 from jaxvq._common.jaxprs import equations
 from jaxvq._search.fits.curve import BRIEF_LIMIT, search_curves
@@ -22,6 +21,9 @@ from jaxvq._search.fits.trials import (
     succeeded,
 )
 from jaxvq._solvers.least_squares.fit import Fit
+
+if TYPE_CHECKING:
+    from jaxvq._api.fitting import Posed
 
 # Up to so many curves are all searched. Of more, a sample is, and many lend their answers.
 _SMALL, _SAMPLE, _LENDERS = 16, 8, 512
