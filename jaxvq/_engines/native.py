@@ -59,7 +59,7 @@ def run(request: KernelRequest, batch: Batch, otherwise: Otherwise) -> PyTree:
             return otherwise(reason, batch, request.progress)
         # No one host holds all of a batch that is spread over several.
         if not verdict.is_known and all(map(is_known, jax.tree.leaves((batch, results)))):
-            # A failure claims too little, so a kernel's first success is checked too.
+            # A failed solve gives little to compare, so a kernel's first success is checked too.
             is_final = successes(results).size > 0
             if is_final or not verdict.is_tried:
                 verdict.record(_audit_on_a_cpu(request, batch, results), is_final)

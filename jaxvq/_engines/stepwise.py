@@ -126,7 +126,7 @@ def _told_step(program: Program, where: Any, tile: Batch, state: PyTree, told: l
         inputs = list(problem.inputs)
         inputs[slice(*where or (0, 0))] = told
         after = advance(program, problem._replace(inputs=inputs), state)
-        # A lane that has ended is told nothing true.
+        # A lane that has ended is not evaluated, and ignores what it is told.
         kept = jax.tree.map(lambda a, b: jnp.where(program.done(state), a, b), state, after)
         return _asked(program, problem, kept if tile.count > 1 else after)
 

@@ -125,7 +125,7 @@ def advance(walkers: Walkers, hops: Hops, ends: Ends) -> Walkers:
     gap = jnp.where(walkers.gap > 0, walkers.gap, jnp.min(jnp.where(fell, fall, jnp.inf)))
     gap *= jnp.exp(_pull(fell, jnp.clip(jnp.log(fall / gap), -2, 2)))
     paid = jnp.where(gained, jnp.minimum(gain / gap, 8), 0)
-    # Anything helps a poor minimum, so only walks that are ahead of the mean have a say.
+    # Any hop improves on a poor minimum, so only walks that are ahead of the mean count.
     ahead = walkers.best <= jnp.mean(walkers.best, where=hopped)
     pulls = [_pull(kind & ahead, paid - walkers.gains[k]) for k, kind in enumerate((wide, single))]
     return Walkers(

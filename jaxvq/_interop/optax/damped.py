@@ -196,11 +196,12 @@ def _update(
             lambda carry: _by_secants(machine, carry[1], x, gradient, s, last.rests),
             (direction, memory),
         )
-    # A loop rests after its first step, and then where its pairs disagree.
+    # An update of zero shows whether the gradient repeats. One follows the first step, and any step
+    # whose secant pairs disagree.
     is_new = (last.gauge.since == 1) & (last.gauge.move == 0) & ~last.rests
     is_doubtful = ~is_noisy & (is_new | ((memory.noise > _NOISY) & (gauge.since >= PERIOD // 4)))
     rests = finite & (gauge.wants_a_rest | is_doubtful)
-    # Where the gradient is not finite, the way leads back.
+    # After a gradient that is not finite, the next step goes back.
     direction = jnp.where(finite, jnp.where(rests, 0, direction), jnp.nan_to_num(s) / 2)
     memory = memory._replace(
         gradient=jnp.where(finite, gradient, memory.gradient),

@@ -109,7 +109,7 @@ class _BatchSearch:
         for stage in curves[:_LENDERS], curves[_LENDERS:]:
             self._borrow(self._doubtful(stage), 1, curves, _LENDERS // 3)
             self._borrow(self._doubtful(stage), _NEIGHBOURS, curves, _LENDERS)
-            # Most slight doubts are idle, so the worst are tested first.
+            # Most slight doubts prove groundless, so the worst are tested first.
             some = _SAMPLE // 2
             while len(worst := self._doubtful(stage, some)):
                 before = self._ends[worst]

@@ -32,7 +32,7 @@ from jaxvq._solvers.certificate.site import (
 __all__ = ["Examination", "Finding", "Point", "Precision", "Site", "examine", "examine_quickly"]
 
 WHOLE_UP_TO = 48
-"""So many products cost about a fifth of a descent."""
+"""The largest n whose whole Hessian is measured. That costs about a fifth of a descent."""
 
 # Up to this n the loop over the Hessian's rows is written out.
 _UNROLLED = 4
@@ -98,7 +98,10 @@ class Examination(NamedTuple):
         return exam._replace(stage=exam.stage + ((exam.stage == 2) & ~exam.probes.goes_on))
 
     def finding(self, site: Site, may_be_level: Array | bool = False) -> Finding:
-        """Unless it `may_be_level`, a value that is the same all around is a plateau."""
+        """The outcome so far.
+
+        A value that is the same all around is a plateau, unless `may_be_level`.
+        """
         basis, newton, probes = self.hessian.basis(site), self.newton, self.probes
         site = site.narrowed(basis.diagonal)
         base, is_soft = newton.best, jnp.any(basis.is_soft)
@@ -113,12 +116,14 @@ class Examination(NamedTuple):
             (probes.is_sloped, UNSETTLED),
             (is_soft & _hides_a_fall(site, basis, base, site.precision.eps**1.5), NARROW),
             (probes.is_symmetry & _has_a_slope(site, basis, base), NARROW),
-            # A soft direction that is no symmetry has had no Newton step.
+            # Newton's step leaves out the soft directions, so the descent must first finish along
+            # them.
             (~site.is_final & ~probes.is_symmetry, UNSETTLED),
         ]
         is_exact = jnp.where(newton.holds, newton.is_exact, _is_near(site, basis))
         if site.precision.eps > 1e-10:
-            # Only a symmetry is sure. What has no effect, or a value of 0, may have underflowed.
+            # In float32, a variable without effect or a value of 0 may be an underflow. So of the
+            # singular minima, only those with a symmetry are spared the pass in float64.
             zero = (8 * site.precision.eps) ** 2
             is_sure = probes.is_symmetry & ~_hides_a_fall(site, basis, base, zero)
             is_exact &= is_sure & ~jnp.any((basis.diagonal == 0) & ~site.held)
@@ -135,7 +140,7 @@ def examine(
     is_stalled: Callable[[Array], Array],
     most: Array,
 ) -> Examination:
-    """In `most` evaluations or fewer. `times` is the Hessian's product, if that can be had.
+    """Run all three stages, in at most `most` evaluations. `times` is v ↦ Av, or None.
 
     `is_stalled(distance)` says whether the solver has stopped gaining on Newton's point.
     """
@@ -162,7 +167,7 @@ def examine_quickly(
     times: Callable[[Array], Array],
     most: Array,
 ) -> tuple[Array, Any, Point, Array]:
-    """What serves most minima: whether it shows one, the Hessian, the point, and the evaluations.
+    """A short test. It gives whether x passed, the Hessian, the polished x, and the evaluations.
 
     That is Newton's test alone, or for a `Shifted` Hessian with a walk along its symmetries.
     """
@@ -205,7 +210,7 @@ def measured(site: Site, hessian: Any, times: Callable[[Array], Array]) -> Any:
 def _first_probes(
     site: Site, hessian: Whole | Krylov, newton: Newton, is_stalled: Callable[[Array], Array]
 ) -> Probes:
-    """While Newton's test fails and its step is long, the solver should go on instead."""
+    """No probes are made while Newton's test fails with a long step: descending is cheaper."""
     basis = hessian.basis(site)
     has_ended = site.is_final & (_is_near(site, basis) | is_stalled(hessian.distance(site)))
     is_wanted = jnp.where(newton.holds, jnp.any(basis.is_soft), has_ended & ~newton.falls)
@@ -224,7 +229,10 @@ def _reach(site: Site, basis: Whole, sizes: Array) -> Array:
 
 
 def _hides_a_fall(site: Site, basis: Whole, base: Point, zero: float) -> Array:
-    """Not below a value within the share `zero` of its terms, nor in float64, the finest dtype."""
+    """Whether float32's rounding could hide a fall that matters along a valley.
+
+    It cannot if the value is already below the share `zero` of its terms.
+    """
     eps, diagonal, value = site.precision.eps, jnp.abs(basis.diagonal), jnp.abs(base.value)
     terms = jnp.sum(diagonal * site.peak**2)
     is_zero = value <= zero * terms
@@ -234,7 +242,7 @@ def _hides_a_fall(site: Site, basis: Whole, base: Point, zero: float) -> Array:
 
 
 def _has_a_slope(site: Site, basis: Whole, base: Point) -> Array:
-    """Along a soft direction, the gradient shows a fall that single precision's values hide."""
+    """Whether, in float32, the gradient along a soft direction is clear of its rounding."""
     slopes = jnp.abs(matvec(basis.rows, jnp.where(site.held, 0, base.gradient)))
     terms = site.terms(basis.diagonal) * matvec(jnp.abs(basis.rows), jnp.abs(basis.diagonal) ** 0.5)
     eps = site.precision.slope_eps

@@ -108,7 +108,7 @@ class Whole(NamedTuple):
         return self.diagonal
 
     def distance(self, site: Site) -> Array:
-        """That of the Newton point, in the units of `whiten`."""
+        """The length of Newton's step, in the units of `whiten`."""
         return max_norm(self.whiten(site, site.gradient))
 
     def whiten(self, site: Site, gradient: Array) -> Array:
@@ -144,7 +144,7 @@ class Whole(NamedTuple):
 
 
 class Regular(Whole):
-    """In one sweep, for a minimum at which every direction is firm."""
+    """The Hessian in n products, for a minimum at which every direction is firm."""
 
     def _judged(
         self, site: Site, diagonal: Array, v: Array, pivot: Array, terms: Array, axis: Array
@@ -153,7 +153,7 @@ class Regular(Whole):
 
 
 class Shifted(Regular):
-    """In one sweep too, for a minimum with symmetries: A + S, for a small diagonal S.
+    """For a minimum with symmetries: A + S in n products, for a small diagonal S.
 
     That has no small pivot, and (A + S)⁻¹S keeps the level part of a move and drops the rest.
     """

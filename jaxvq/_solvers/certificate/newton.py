@@ -73,7 +73,7 @@ class Newton(NamedTuple):
 
         def polish() -> Newton:
             is_rounding = error <= site.precision.rounding * terms
-            # A gradient that is not the value's has a zero too.
+            # A wrong `jac` also has zeros, so the value must not rise either.
             is_good = seen.value <= site.point.value + site.precision.eps**0.5 * terms**2
             is_good &= (error <= self.allowed) | is_rounding
             is_good &= jnp.all(site.holds(seen) | ~site.held)
@@ -106,13 +106,16 @@ class Newton(NamedTuple):
         return after
 
     def _polished(self, site: Site, hessian: Whole | Krylov) -> "Newton":
-        """The offset is a share of the first step too, which is likely to be clear of any noise."""
+        """Name the offset for the test of linearity.
+
+        It is at least a quarter of the first Newton step, so that it is clear of any noise.
+        """
         x, diagonal = self.best.x, hessian.diagonal_at(site)
         rounding = site.precision.rounding * site.terms(diagonal)
         length = jnp.maximum(2 * max_norm(self.left), hessian.distance(site) / 4)
         length = jnp.maximum(length, rounding / _LINEAR)
         if not site.precision.has_products:
-            # A difference may take its own spacing for a curvature.
+            # Differences can show a curvature that is only their own truncation error.
             size = max_norm(jnp.sqrt(jnp.abs(diagonal)) * site.sizes(diagonal))
             length = jnp.where(length > 0, length, site.precision.rounding * size)
         target = x + site.region.inward(x, length * hessian.offset(site))
@@ -121,7 +124,11 @@ class Newton(NamedTuple):
         return select(length == 0, self._checked(site), after)
 
     def _checked(self, site: Site) -> "Newton":
-        """At a corner, the gradient may say nothing of the way into the box."""
+        """Name a last trial, inside the bounds that hold.
+
+        At a corner the gradient can be zero though the value falls inward, as that of −xy does at
+        0.
+        """
         if not isinstance(site.region, Box):
             return self._replace(phase=jnp.int32(_HOLDS))
         x, step = self.best.x, _INWARD * site.sizes(0 * site.peak)

@@ -52,11 +52,12 @@ class Walk(NamedTuple):
 
     @classmethod
     def begin(cls, site: Site, x: Array, direction: Array, size: Array) -> "Walk":
-        """It goes as far as x is large, but not through zero, where a symmetry of scale ends."""
+        """A walk as long as x is large. It stops short of zero, where a symmetry of scale ends."""
         share, zero = jnp.abs(direction) / site.peak, jnp.int32(0)
         nears_zero = (share == jnp.max(share)) & (x * direction < 0) & (4 * jnp.abs(x) > site.peak)
         high = jnp.min(jnp.where(nears_zero, -x / direction, 1 / jnp.max(share)))
-        # So near to zero the least error would show, and what shrinks about alike does so exactly.
+        # Near zero a small error of the direction would leave the valley. So variables that shrink
+        # nearly in proportion are made to do so exactly.
         error = jnp.abs(direction + x / high)
         is_alike = (error < jnp.abs(direction)) & (error < site.peak * jnp.max(share) / 100)
         direction = jnp.where(jnp.any(nears_zero) & is_alike, -x / high, direction)
@@ -173,7 +174,7 @@ class Probes(NamedTuple):
         outcome = first_that_holds(
             [(is_level, _LEVEL), (jnp.isfinite(rise), _RISEN)], jnp.int32(_UNDEFINED)
         )
-        # What a bound has turned aside says nothing of the direction.
+        # A probe that a bound has deflected says nothing about its direction.
         straight = base.x + walk.length * walk.direction
         aside = max_norm((site.region.project(straight) - straight) / site.peak)
         is_cut = aside > site.precision.short
@@ -244,7 +245,7 @@ class Probes(NamedTuple):
 
 
 def faint_variables(site: Site, basis: Whole, newton: Newton, noise: Array) -> Array:
-    """Those that have too little effect on the value for a first probe to show."""
+    """The variables with too little effect on the value for a first probe to show."""
     effect = (jnp.abs(basis.diagonal) * site.peak + jnp.abs(newton.best.gradient)) * site.peak
     is_hidden = _FIRST * site.precision.short * effect <= noise
     return is_hidden & site.may_fade & ~site.held & ~newton.gains_a_slope
@@ -255,6 +256,6 @@ def is_bottom(base: Point) -> Array:
 
 
 def _sample(site: Site, base: Point, number: Array) -> Array:
-    """A few roundings away."""
+    """A point a few roundings from `base`, for measuring the noise of the value."""
     step = (11 * number + 18) * site.precision.eps * site.peak * (2 + pattern(base.x.size, base.x))
     return base.x + jnp.where(site.held, 0, step)

@@ -24,7 +24,7 @@ class Precision(NamedTuple):
 
     @property
     def accuracy(self) -> float:
-        """Of each variable at a regular minimum: eps^⅔ as in MINPACK, but at most 6½ digits."""
+        """The relative error of x at a regular minimum: MINPACK's eps^⅔, up to 6½ digits."""
         return max(3e-7, self.eps ** (2 / 3))
 
     @property
@@ -39,7 +39,7 @@ class Precision(NamedTuple):
 
     @property
     def spacing(self) -> float:
-        """Of a difference. Along conjugate directions its error enters a pivot squared."""
+        """The relative step of a finite difference. Its error enters a pivot only squared."""
         return self.slope_eps ** (1 / 3)
 
     @property
@@ -109,16 +109,19 @@ class Site(NamedTuple):
 
     @property
     def energy(self) -> Array:
-        """A change of the value that is large."""
+        """The scale of the value: its size, plus how far it has fallen."""
         energy = jnp.abs(self.point.value) + self.fall
         return jnp.where(energy > 0, energy, 1)
 
     def narrowed(self, diagonal: Array) -> "Site":
-        """A variable that has shrunk by many powers of ten may bear no move of its first size."""
+        """With `peak` cut to the width of each variable's well.
+
+        One that has shrunk by many powers of ten could not be probed at its first size.
+        """
         x, value, *_ = self.point
         width = jnp.sqrt((jnp.abs(value) + self.precision.eps**0.5 * self.fall) / jnp.abs(diagonal))
         widest = jnp.maximum(jnp.abs(x), width / NEAR_ZERO**0.5)
-        # One that has only been 0, on a hilltop, had no size until its curvature was known.
+        # A variable that has stayed at 0, on a maximum, takes its size from its curvature.
         is_known = (widest > 0) & (
             (widest < self.peak) | ((x == 0) & (diagonal < 0) & (widest < jnp.inf))
         )
@@ -134,13 +137,13 @@ class Site(NamedTuple):
         return jnp.where(width < size, jnp.maximum(width, self.precision.eps**0.5 * size), size)
 
     def terms(self, diagonal: Array) -> Array:
-        """The root of the size of the numbers that the value is made of."""
+        """√(Σ|Aᵢᵢ|xᵢ² + |f|), whose square is the size of the terms that cancel in the value."""
         x, value, *_ = self.point
         return jnp.sqrt(jnp.sum(x * jnp.abs(diagonal) * x) + jnp.abs(value))
 
 
 def pattern(n: int, like: Array) -> Array:
-    """Numbers in (−1, 1) in no order, by the golden ratio. They keep to no symmetry."""
+    """Fixed pseudo-random numbers in (−1, 1), which share no symmetry with an objective."""
     places = jnp.arange(1, n + 1, dtype=jnp.uint32)
     return (places * places * jnp.uint32(2654435769) >> 8).astype(like.dtype) * 2.0**-23 - 1
 
@@ -168,7 +171,7 @@ class Finding(NamedTuple):
 
 
 def first_due(n: int) -> int:
-    """Some times the evaluations that a hard problem takes. A bad H may never recover."""
+    """The evaluations after which x is examined in any case, as a bad H may never recover."""
     return 100 + 40 * n
 
 
@@ -220,10 +223,10 @@ class Record(NamedTuple):
         (outcome, point, distance, is_short), eps = finding, site.precision.eps
         is_minimum, is_exact, success = finding.is_minimum, outcome == MINIMUM, Ending.SETTLED
         if meets_gtol is not None:
-            # The gradient gets one more descent in which to meet it.
+            # A minimum whose gradient is still above `gtol` gets one more descent.
             is_minimum &= meets_gtol | jnp.isfinite(self.fun)
             is_exact, success = meets_gtol, Ending.SMALL_GRADIENT
-        # Rounding alone has stopped a descent that is far out, and as steep as ever.
+        # A descent that is far out and as steep as ever is unbounded: only rounding stopped it.
         tangent = dot(jnp.abs(site.gradient), jnp.abs(point.x))
         has_run_away = runs_away(site, unit) & ~(tangent < site.fall / 10)
         has_run_away &= site.fall > 2 * jnp.abs(site.point.value + site.fall)
@@ -244,7 +247,7 @@ class Record(NamedTuple):
     def after(
         self, site: Site, finding: Finding, sizes: Array, nfev: Array, spent: Array
     ) -> "Record":
-        """The examination has `spent` so many of `nfev` evaluations."""
+        """The record after an examination that took `spent` of the `nfev` evaluations so far."""
         stalls = self.stalls + (nfev - spent < self.due)
         due = nfev + jnp.maximum(nfev // 2, first_due(sizes.size))
         seen = site.point.value, finding.distance

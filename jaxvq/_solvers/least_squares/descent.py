@@ -162,7 +162,7 @@ def step(settings: FitSettings, lane: FitState, seen: Linearization) -> FitState
     model = select(accepted, _next_model(settings, lane, seen, move), lane.model)
     model = model._replace(damping=damping)
     here = select(accepted, seen, lane.here)
-    # Only records count, or rounding could lead the fit in circles.
+    # Only a new best counts as progress, or rounding could lead the fit in circles.
     left, (least, shortest) = here.offset * here.misfit, lane.records
     gains = first | (left < shortest / 2) | ((here.misfit < least) & ~move.promises_little)
     after = FitState(

@@ -155,6 +155,7 @@ def _mean_and_counts(points: Points) -> tuple[Array, Array]:
 
 def _half_deviances(mean: Array, ratio: Array) -> Array:
     """μ − y + y·log(y/μ). Written in y/μ, its rounding error is eps·|μ − y| and not eps·y."""
-    # All three uses must see one rounded ratio. Behind a choice, no compiler fuses its product.
+    # All three uses must see one rounded ratio. The `where` keeps a compiler from fusing it into
+    # one of them.
     chosen = jnp.where(ratio == 0, 1, ratio)
     return mean * jnp.where(ratio == 0, 1, 1 - chosen + chosen * jnp.log(chosen))

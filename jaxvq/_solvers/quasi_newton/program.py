@@ -90,7 +90,7 @@ class Minimization(Program):
     stops: EarlyStops | None = None
 
     def passes(self, problem: Problem, is_traced: bool) -> list[Program]:
-        """Where only its own H can precondition the certificate, the descent keeps it at hand."""
+        """With limited memory the certificate needs the descent's H, so they share a pass."""
         if self.is_on_the_host:
             return [self]
         fields, n = (self.objective, self.hess_inv, self.history, self.stops), self.layout.size
@@ -98,7 +98,8 @@ class Minimization(Program):
         if n <= LIMITED_FROM and not isinstance(problem.solver.storage, LimitedMemory):
             shortcuts = [NewtonTest, SymmetryTest][: 1 + (n <= certificate.WHOLE_UP_TO)]
             if is_traced:
-                # Each pass is then compiled, so one must do. Few small problems have symmetries.
+                # Under `jit` every pass is compiled, so only one shortcut is kept. Few small
+                # problems have symmetries.
                 shortcuts = [shortcuts[-1 if n > 8 else 0]]
             shortcuts *= self.objective.has_products and problem.solver.gtol is None
             passes = [*(each(*fields) for each in (FirstDescent, *shortcuts)), self]
@@ -237,7 +238,7 @@ class Minimization(Program):
 
 
 class FirstDescent(Minimization):
-    """It ends where the certificate would begin, and carries nothing of that."""
+    """The first pass: the descent alone, with none of the certificate's code or state."""
 
     slow_step, is_waiting = Program.slow_step, Program.is_waiting
 
@@ -253,7 +254,7 @@ class FirstDescent(Minimization):
 
 
 class NewtonTest(Minimization):
-    """It certifies the regular minima in one step, and leaves the others alone."""
+    """A pass that certifies the regular minima in one step, and leaves the others alone."""
 
     is_shortcut, slow_step, is_waiting = True, Program.slow_step, Program.is_waiting
     kind: ClassVar[type[Regular]] = Regular
@@ -311,7 +312,7 @@ class SymmetryTest(NewtonTest):
 
 
 class Refinement(Minimization):
-    """In float64, for what a narrower dtype has left in doubt."""
+    """The pass in float64, for what a narrower dtype has left in doubt."""
 
     def takes_up(self, so_far: Result) -> Array:
         return is_any(so_far.status, Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT)

@@ -153,7 +153,7 @@ def lagrangian_gradient(point: Evaluation, multipliers: Array) -> Array:
 
 
 def solve_subproblem(settings: SqpSettings, lane: SqpState) -> Subproblem:
-    """The plan after this step's pivots. It means nothing until `is_ready`."""
+    """The subproblem after this step's pivots. It means nothing until `is_ready`."""
     here, factor, old = lane.here, lane.model.factor, lane.plan.pivoting
     rows, per_row = _rows(settings, lane)
     first = qp.blank(matvec(factor.T, here.gradient), per_row.size)
@@ -266,7 +266,7 @@ def _nearer_bound(settings: SqpSettings, x: Array) -> Array:
     return jnp.where(x - lower <= upper - x, lower, upper)
 
 
-# The search along a planned step, on the merit function f + Σ weightᵢ·violationᵢ.
+# The search along the subproblem's step, on the merit function f + Σ weightᵢ·violationᵢ.
 #
 # Curved constraints can make the merit refuse a good step (the Maratos effect). So a trial that
 # fails only for its violations is bent back onto the held rows, by a second-order correction.

@@ -310,7 +310,7 @@ def _result(
     """The result so far. Before the end its status is `MAX_STEPS`."""
     here, factor, multipliers = lane.here, lane.model.factor, lane.plan.multipliers
     ending = jnp.where(lane.done, lane.phase, Ending.MAX_STEPS.value)
-    # Where there is no solution they are only prices, whose signs show the rows in conflict.
+    # Where there is no solution they are only penalties, whose signs show the rows in conflict.
     forces = jnp.abs(multipliers) * lane.units.spans
     signs = jnp.where(forces > settings.eps**0.5 * jnp.max(forces), jnp.sign(multipliers), 0)
     multipliers = jnp.where(ending == Ending.INFEASIBLE.value, signs, multipliers)

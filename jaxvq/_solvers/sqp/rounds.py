@@ -41,7 +41,7 @@ class SqpSolve(NamedTuple):
 
 
 def landing(settings: SqpSettings, lane: SqpState) -> Array:
-    """Where to examine: after the plan's step if that is short, and on the bounds that hold."""
+    """Where to examine: after the next step if that is short, and on the bounds that hold."""
     x, step = lane.here.x, lane.plan.step
     is_short = state.relative_length(lane, step) <= state.short_length(settings)
     return jnp.where(is_short, settings.allowed(descent.landed(settings, lane.plan, x + step)), x)

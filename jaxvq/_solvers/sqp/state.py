@@ -81,7 +81,7 @@ class Change(NamedTuple):
 
     s: Array
     y: Array
-    """That of the Lagrangian's gradient, at the plan's multipliers."""
+    """That of the Lagrangian's gradient, at the subproblem's multipliers."""
     length: Array
 
 
@@ -137,7 +137,7 @@ class MeritSearch(NamedTuple):
     """Trials lie on the arc α·p + α²·correction."""
 
     weights: Array
-    """The merit function's price for each row's violation."""
+    """The merit function's penalty for each row's violation."""
     alpha: Array
     correction: Array
     trials: Array
@@ -231,7 +231,7 @@ FIRST_PENALTY = 100.0
 
 
 def highest_penalty(settings: SqpSettings) -> float:
-    """Beside this price, the objective is lost in rounding."""
+    """Beside this penalty, the objective is lost in rounding."""
     return FIRST_PENALTY / settings.eps
 
 
@@ -271,7 +271,7 @@ def units_at(settings: SqpSettings, lane: SqpState, point: Evaluation) -> Units:
         size = jnp.maximum(settings.x_scale, x)
     value_scale = jnp.maximum(old.value_scale, dot(jnp.abs(point.gradient), size))
     spans = matvec(jnp.abs(point.jacobian), size) + _distances(settings, point)
-    # While rows are given up, their prices must stay in proportion.
+    # While rows are given up, their penalties must stay in proportion.
     keeps_spans = (lane.plan.is_elastic & ~starts) | (spans == 0)
     return Units(
         size=size,
