@@ -46,7 +46,7 @@ def find_spread(batch: Batch) -> Spread | None:
                     sharding.mesh, (names,) if isinstance(names, str) else names, dimension
                 )
         mesh = sharding.mesh
-    if not _spans_devices(mesh):
+    if not batch.shape or not _spans_devices(mesh):
         return None
     longest = batch.shape.index(max(batch.shape))
     return Spread(mesh, mesh.axis_names, longest, gather=AxisType.Explicit in mesh.axis_types)

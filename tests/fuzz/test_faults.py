@@ -22,7 +22,7 @@ FAULTS = {
         "others = [reader for reader in readers[source] if reader.order < task.order]",
         4,
     ),
-    "a scan always runs forward": (control._scan, 'call.params["reverse"]', "False", 1),
+    "a scan always runs forward": (control._scan, 'call.params["reverse"]', "False", 10),
     "a scatter forgets to add": (indexing._scatter, "inside, combine)", "inside, None)", 10),
     "a lane that has ended goes on": (
         build.repeat_while,

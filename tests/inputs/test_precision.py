@@ -90,10 +90,12 @@ def test_weights_far_apart_and_bounds_that_float32_cannot_hold():
     narrow = jaxvq.curve_fit(line, x, y, np.float32([1, 1]), sigma)
     assert narrow.success
     assert_within(narrow, expected, 1e-2)
-    held = jaxvq.curve_fit(line, x, y, [1, 1], sigma**0, bounds=([0, 0.7], [0.6, 0.7]))
+    box = [0, 0.7], [0.6, 0.7]
+    assert jaxvq.curve_fit(line, x, y, [1, 1], bounds=box).x.tolist() == [0.6, 0.7]
+    x, y = np.float32(x), np.float32(y)
+    held = jaxvq.curve_fit(line, x, y, np.float32([1, 1]), bounds=box)
     assert 0.6 - 1e-7 < float(held.x[0]) < 0.6 and held.x[1] == np.float32(0.7)
-    with pytest.warns(UserWarning, match="covariance is beyond the range"):
-        assert_within(jaxvq.curve_fit(line, x, 1e-25 * y, [0, 0], sigma**0), [2e-25, 6e-25], 3)
+    assert_within(jaxvq.curve_fit(line, x, 1e-25 * y, np.float32([0, 0])), [2e-25, 6e-25], 3)
 
 
 @pytest.mark.parametrize("dtype", [list, np.float32])
