@@ -15,7 +15,8 @@ _FACTOR, _TRIES = 1e3, 6
 # shorter step's change to this share.
 _STRAIGHT, _PREDICTED = 1e-4, 1e-3
 
-# A variable near zero keeps this share of the largest size that it had.
+# A variable near zero keeps this share of the largest size that it had at two points in a row. One
+# point alone may be a trial far away.
 _MEMORY = 0.1
 
 
@@ -49,13 +50,14 @@ class Differences:
         self._absolute, self._relative = absolute, relative
         # This share of a variable's size balances rounding against the error of a parabola.
         self._share = np.cbrt(eps)
-        self._longest = np.full(sizes.shape, np.nan)
+        self._longest, self._last = np.full((2, *sizes.shape), np.nan)
 
     def slopes(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(problems, variables, values). Zero for a fixed variable, and NaN without a value."""
         found = np.full((*x.shape, values.shape[1]), np.nan, values.dtype)
         lanes = np.flatnonzero(np.isfinite(values).any(axis=1) | (values.shape[1] == 0))
-        self._sizes[lanes] = np.maximum(self._sizes[lanes], _MEMORY * np.abs(x[lanes]))
+        had, self._last[lanes] = np.fmin(self._last, np.abs(x))[lanes], np.abs(x[lanes])
+        self._sizes[lanes] = np.maximum(self._sizes[lanes], _MEMORY * had)
         size = np.maximum(np.abs(x), self._sizes)[lanes]
         size = np.where(size > 0, size, 1)
         is_chosen = self._absolute is not None or self._relative is not None

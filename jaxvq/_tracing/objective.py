@@ -89,7 +89,9 @@ class Objective:
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
 
     def depends_on(self, variables: Array, x: Array, inputs: list[Any]) -> Array:
-        """Whether its first output does, anywhere. That of a function on the host does not."""
+        """Whether its first output does, anywhere. That of a function on the host may."""
+        if self.slope_eps is not None:
+            return variables.any()
         return is_reached(lambda x: jax.tree.leaves(self.evaluate(x, inputs))[0], x, variables)
 
     @functools.cached_property

@@ -42,7 +42,7 @@ def as_a_fit(end, starts):
 def on_the_host(end, starts):
     fun = lambda x: float(end.objective(x, np))
     with warnings.catch_warnings(action="ignore"):
-        result = jaxvq.minimize_batch(fun, starts[:4], bounds=end.bounds)
+        result = jaxvq.minimize_batch(fun, starts[:16], bounds=end.bounds)
     return result.success, result.fun
 
 
@@ -81,6 +81,22 @@ def test_kinks_end_soon_and_are_named(dtype):
     assert result.nfev.max() <= 1000 * 10
     assert not result.success.any()
     assert all("kink" in line for line in result.message.splitlines())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("on_host", [False, True], ids=["traced", "on the host"])
+@pytest.mark.parametrize("constraints", [(), jaxvq.Constraint(lambda p: p[1], upper=500)])
+@pytest.mark.filterwarnings("ignore")
+def test_an_effect_that_has_underflowed_from_the_start_is_a_plateau(on_host, constraints):
+    t = np.linspace(0, 4, 40)
+    fun = lambda p: np.sum((np.exp(-((t - p[0]) ** 2)) + p[1] - np.exp(-((t - 2) ** 2))) ** 2)
+    result = jaxvq.minimize_batch(
+        (lambda p: float(fun(p))) if on_host else fun,
+        np.array([[70.0, 1], [2.3, 1]]),
+        constraints=constraints,
+    )
+    assert result.success.tolist() == [False, True] and "plateau" in result.message
+    np.testing.assert_allclose(result.x[1], [2, 0], atol=1e-6)
 
 
 def test_an_inflection_is_passed():

@@ -113,7 +113,9 @@ class Minimization(Program):
     def start(self, problem: Problem) -> State:
         machine, descent = self._machine(problem), self._first(problem)
         aux, history = zeros_like(self.objective.outputs[2]), first_history(self, problem)
-        record = Record.first(descent.x, problem.earlier is None)
+        # On the host, a variable that is of no use cannot be told from one on a plateau.
+        origin = jnp.where(self.is_on_the_host, jnp.nan, descent.x)
+        record = Record.first(origin, problem.earlier is None)
         if problem.earlier is not None:
             so_far, notes = problem.earlier
             descent, spread = self._resumed(descent, so_far, notes), notes.spread

@@ -194,6 +194,7 @@ class ConstrainedMinimization(Program):
         after = solve._replace(lane=lane, aux=select(has_moved, aux, solve.aux))
         if self.is_on_the_host:
             after = select(solve.lane.phase == EXAMINING, solve, after)
+            after = self._with_hidden_slopes(problem, after)
             after = rounds.tell(settings, precision, after, seen, aux)
         return self._recorded(problem, state, after)
 
@@ -205,7 +206,8 @@ class ConstrainedMinimization(Program):
         solve = state.solve._replace(lane=lane)
         if self.part != "descent" and not self.is_on_the_host:
             examine = functools.partial(rounds.certify, *self._to_examine(problem, state)[:-1])
-            solve = when(solve.lane.phase == Ending.STALLED.value, examine, solve)
+            is_due = solve.lane.phase == Ending.STALLED.value
+            solve = when(is_due, lambda a: examine(self._with_hidden_slopes(problem, a)), solve)
         return self._recorded(problem, state, solve)
 
     @promoting
@@ -266,6 +268,15 @@ class ConstrainedMinimization(Program):
     def _at(self, problem: Problem, x: Array) -> tuple[Evaluation, PyTree]:
         *values, aux = self.objective.evaluate(x, problem.inputs)
         return Evaluation(x, *values), aux
+
+    def _with_hidden_slopes(self, problem: Problem, solve: SqpSolve) -> SqpSolve:
+        """A variable that has had no effect on anything may have one that has underflowed."""
+        lane, had_slope = solve.lane, solve.lane.progress.had_slope
+        is_idle = ~had_slope & jnp.all(lane.here.jacobian == 0, axis=0)
+        is_idle &= lane.phase == Ending.STALLED.value
+        is_idle &= self.objective.depends_on(is_idle, lane.here.x, problem.inputs)
+        progress = lane.progress._replace(had_slope=had_slope | is_idle)
+        return solve._replace(lane=lane._replace(progress=progress))
 
     def _to_examine(self, problem: Problem, state: SqpRun) -> tuple[Any, ...]:
         evaluate = functools.partial(self._at, problem)
