@@ -205,7 +205,8 @@ class ConstrainedMinimization(Program):
         lane = descent.try_again(self._settings(problem), state.solve.lane)
         solve = state.solve._replace(lane=lane)
         if self.part != "descent" and not self.is_on_the_host:
-            examine = functools.partial(rounds.certify, *self._to_examine(problem, state)[:-1])
+            settings, precision, evaluate, _ = self._to_examine(problem, state)
+            examine = functools.partial(rounds.certify, settings, precision, evaluate)
             is_due = solve.lane.phase == Ending.STALLED.value
             solve = when(is_due, lambda a: examine(self._with_hidden_slopes(problem, a)), solve)
         return self._recorded(problem, state, solve)
