@@ -103,7 +103,7 @@ def with_defaults(problem):
         try:
             result, native = solve(engine="native"), True
         except ValueError:
-            result, native = solve(engine="xla"), False
+            result, native = solve(), False
         x = np.asarray(result.x, float) / unit
         small = np.abs(inspector.descent(x)).max() <= GTOL
         excess = inspector.newton_excess(x, problem.x0, dtype) if result.success else None

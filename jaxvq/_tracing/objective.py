@@ -63,6 +63,8 @@ _DIFFERENTIABLE |= {"slice", "broadcast_in_dim", "reshape", "squeeze", "concaten
 _DIFFERENTIABLE |= {"convert_element_type"}
 # An index table up to this size is compiled in, which spares the checks of its range.
 _LARGEST_TABLE = 4096
+# Beyond so many operations in an evaluation, products with the Hessian take minutes to compile.
+_LONGEST_WITH_PRODUCTS = 5000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,11 +98,11 @@ class Objective:
 
     @functools.cached_property
     def has_products(self) -> bool:
-        """Whether JAX gives the Hessian's products. Through a `while` they compile too slowly."""
-        inside = {equation.primitive.name for equation in equations(self.closed.eqns)}
-        if self.slope_eps is not None or "while" in inside:
+        """Whether JAX gives the Hessian's products, and they compile in good time."""
+        inside = [equation.primitive.name for equation in equations(self.closed.eqns)]
+        if self.slope_eps is not None or "while" in inside or len(inside) > _LONGEST_WITH_PRODUCTS:
             return False
-        if not inside <= _DIFFERENTIABLE:
+        if not _DIFFERENTIABLE.issuperset(inside):
             x, *inputs = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in self.closed.in_avals)
             try:
                 jax.eval_shape(

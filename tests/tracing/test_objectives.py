@@ -12,6 +12,7 @@ from jax import lax
 from numpyro.infer.util import log_density
 
 import jaxvq
+from jaxvq._tracing import objective
 from tests.support import Compilations, assert_close, bowl, starts
 
 pytestmark = pytest.mark.usefixtures("standard_promotion", "x64_off")
@@ -137,3 +138,13 @@ def test_a_gaussian_process_with_a_cholesky_factor():
     expected = np.log(np.mean(y.T * np.linalg.solve(shape, y.T), 0))
     assert_close(jaxvq.minimize_batch(energy, 1.0, (y,), in_axes=(None, 0)).x, expected, 1e-3)
     assert_close(jaxvq.minimize(energy, 1.0, (y[0],)).x, expected[0], 1e-3)
+
+
+def test_a_long_function_is_certified_without_products(monkeypatch):
+    monkeypatch.setattr(objective, "_LONGEST_WITH_PRODUCTS", 5)
+    monkeypatch.setattr(objective._OBJECTIVES, "entries", {})
+    saddle_at_zero = lambda x: (x[0] ** 2 - 1) ** 2 + jnp.cosh(x[1])
+    result = jaxvq.minimize_batch(saddle_at_zero, jnp.array([[0.0, 0], [2, 1]]))
+    assert [each.has_products for each in objective._OBJECTIVES.entries.values()] == [False]
+    assert result.success.all()
+    np.testing.assert_allclose(np.abs(result.x), [[1, 0], [1, 0]], atol=1e-4)

@@ -11,8 +11,9 @@ from jaxvq._compiler.graph import affine
 from jaxvq._compiler.graph.affine import Index, Shape
 from jaxvq._compiler.graph.nodes import BOOL, FREE, Kind, Node, Scope, TooLong, Window
 
-# LLVM's time grows faster than the program. Longer ones go to XLA, which may take minutes too.
-_MOST_NODES = 40_000
+# LLVM takes a millisecond for each, and more as the program grows. Longer ones go to XLA, which
+# takes minutes too.
+_MOST_NODES = 100_000
 
 
 class Arrays:
